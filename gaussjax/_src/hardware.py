@@ -1,0 +1,102 @@
+"""What the machine offers: its memory, the sizes that suit it, and its devices."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+AXIS = "devices"
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ASSUMED_MEMORY = 4 * 2**30
+
+
+def _device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+def on_cpu() -> bool:
+    return _device().platform == "cpu"
+
+
+def _device_memory(statistic: str, default: int) -> int:
+    return (_device().memory_stats() or {}).get(statistic, default)
+
+
+def free_memory() -> int:
+    """Bytes that a new array on the default device could take."""
+    if not on_cpu():
+        return _device_memory("bytes_limit", _ASSUMED_MEMORY) - _device_memory("bytes_in_use", 0)
+    limits = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, IndexError):
+        after_label = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
+        limits.append(1024 * int(after_label.split()[0]))
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits, default=_ASSUMED_MEMORY)
+
+
+# The sizes below use total and not free memory, so that a resumed run cuts its work the same way.
+
+
+def tile_entries() -> int:
+    """Covariance entries to build at once: a cache's worth on a CPU, else enough to hide launches."""
+    return 2**20 if on_cpu() else min(2**27, _device_memory("bytes_limit", _ASSUMED_MEMORY) // 128)
+
+
+def batch_entries() -> int:
+    """The most numbers that one batch of draws may hold."""
+    return 2**24 if on_cpu() else _device_memory("bytes_limit", _ASSUMED_MEMORY) // 128
+
+
+def chunk_entries() -> int:
+    """Covariance entries that take well under a second."""
+    return 2**28 if on_cpu() else 2**33
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts, none over `most`, that cover `total`."""
+    parts = -(-total // max(1, most))
+    return -(-total // parts)
+
+
+def as_mesh(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
+    if devices is None:
+        return None
+    flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, object))
+    if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
+        raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    if len(set(flat)) < flat.size:
+        raise ValueError("devices names one device twice. List each once.")
+    return Mesh(flat, (AXIS,))
+
+
+def device_count(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def split(tree: T, mesh: Mesh | None, axis: int = 0) -> T:
+    """Inside `jit`, divide one axis of every leaf among the devices."""
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, PartitionSpec(*[None] * axis, AXIS))
+    return jax.lax.with_sharding_constraint(tree, sharding)
+
+
+def to_host(array: Any) -> np.ndarray:
+    """The whole array, even when other processes hold parts of it."""
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+    return np.asarray(array)

@@ -1,0 +1,158 @@
+"""The Matérn kernel for any smoothness, without a Bessel function.
+
+The correlation is a mixture of squared exponentials, `M(r) = E[exp(-r² / 2G)]` with `G` Gamma of
+shape ν and mean 1. The trapezoid rule in `log G` gives it to rounding, but slowly. So for a known
+ν the rule only serves to fit a short Chebyshev series.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from gaussjax._src import inputs
+from gaussjax._src.kernels.stationary import Stationary, distance, log_distance
+from gaussjax._src.pytree import has_tracer
+
+_LOWEST_NU, _HIGHEST_NU = 0.1, 50.0
+_HIGHEST_CLOSED_FORM = 7.5
+# exp(-z) is zero in every dtype here; stopping keeps the polynomial from making inf * 0.
+_FAR = 1000.0
+
+
+class Matern(Stationary):
+    """`variance * 2^(1-ν) / Γ(ν) * z^ν K_ν(z)`, with `z = sqrt(2 ν) r`.
+
+    Args:
+        nu: The smoothness, from 0.1 to 50. Each new number compiles anew. A traced `nu` does
+            not, and can be differentiated, but each entry then costs a long quadrature.
+        length_scale: As for `Exponential`, and so are `variance` and `rotation`.
+    """
+
+    _static = ("_known_nu",)
+    _known_nu: float | None
+    _traced_nu: Any
+
+    def __init__(
+        self, nu: Any = 1.5, length_scale: Any = 1.0, variance: Any = 1.0, rotation: Any = None
+    ) -> None:
+        super().__init__(length_scale, variance, rotation)
+        nu = inputs.as_scalar("nu", nu)
+        self._known_nu, self._traced_nu = (None, nu) if has_tracer(nu) else (float(nu), None)
+        if not has_tracer(nu) and not _LOWEST_NU <= nu <= _HIGHEST_NU:
+            raise ValueError(
+                f"nu must be from {_LOWEST_NU} to {_HIGHEST_NU:g}, not {nu:g}. "
+                "SquaredExponential is the limit of large nu."
+            )
+
+    @property
+    def nu(self) -> Any:
+        return self._traced_nu if self._known_nu is None else self._known_nu
+
+    def _correlation(self, squared: Array) -> Array:
+        nu = self._known_nu
+        if nu is None:
+            return _mixture(self._traced_nu, squared)
+        if nu % 1 == 0.5 and nu <= _HIGHEST_CLOSED_FORM:
+            return _closed_form(nu, squared)
+        return _series(_fit(nu, float(jnp.finfo(squared.dtype).eps)), squared)
+
+
+def _closed_form(nu: float, squared: Array) -> Array:
+    order = int(nu)
+    z = jnp.minimum(math.sqrt(2 * nu) * distance(squared), _FAR)
+    polynomial: Any = 0.0
+    for k in range(order, -1, -1):
+        polynomial = polynomial * z + 2**k * math.comb(order, k) / math.perm(2 * order, k)
+    return polynomial * jnp.exp(-z)
+
+
+def _log_density(nu: Any, log_g: Any, xp: Any) -> Any:
+    return nu * (log_g - xp.expm1(log_g))
+
+
+def _mixture(nu: Array, squared: Array) -> Array:
+    # These nodes are dense where a large ν peaks, and reach far into a small ν's left tail.
+    steps = np.linspace(-2.8, 1.6, 256)
+    nodes = jnp.asarray(4 * steps - np.expm1(-2 * steps), squared.dtype)
+    spacing = jnp.asarray(4 + 2 * np.exp(-2 * steps), squared.dtype)
+    weights = jax.nn.softmax(_log_density(nu, nodes, jnp) + jnp.log(spacing))
+
+    @jax.checkpoint
+    def term(node: Array, weight: Array) -> Array:
+        exponent = jnp.minimum(2 * log_distance(squared) - node, math.log(2 * _FAR))
+        return weight * jnp.exp(-0.5 * jnp.exp(exponent))
+
+    total, _ = jax.lax.scan(
+        lambda partial, pair: (partial + term(*pair), None),
+        jnp.zeros_like(squared),
+        (nodes, weights),
+    )
+    return jnp.where(squared > 0, total, 1)
+
+
+class _Series(NamedTuple):
+    """`log(-log M) = power * t + Σ c_k T_k(x)`, with `t = log r` and `x = a / (pole - t) + b`.
+
+    Fitting `-log M` to relative accuracy keeps `1 - M` right for close points, which decides
+    whether a block is positive definite.
+    """
+
+    power: float
+    lowest: float
+    highest: float
+    pole: float
+    a: float
+    b: float
+    coefficients: tuple[float, ...]
+
+
+def _minus_log_correlation(nu: float, log_r: np.ndarray) -> np.ndarray:
+    nodes = np.arange(-50 / nu - 10, 7, 0.15 / math.sqrt(max(nu, 4)))
+    weights = np.exp(_log_density(nu, nodes, np))
+    weights /= weights.sum()
+    exponent = -0.5 * np.exp(np.minimum(2 * log_r[:, None] - nodes, 600))
+    deficit = -np.expm1(exponent) @ weights
+    far = -np.log(np.maximum(np.exp(exponent) @ weights, 1e-300))
+    return np.where(deficit < 0.5, -np.log1p(-np.minimum(deficit, 0.5)), far)
+
+
+@functools.lru_cache(maxsize=128)
+def _fit(nu: float, eps: float) -> _Series:
+    power, negligible = 2 * min(nu, 1.0), eps / 64
+    lowest = math.log(negligible) / power - 2
+    ends = np.linspace(1, 6, 51)
+    highest = float(ends[np.argmax(_minus_log_correlation(nu, ends) > -math.log(negligible))])
+    pole = highest + 6
+    a = 2 / (1 / (pole - highest) - 1 / (pole - lowest))
+    b = 1 - a / (pole - highest)
+
+    x = chebyshev.chebpts1(256)
+    log_r = pole - a / (x - b)
+    values = _minus_log_correlation(nu, log_r)
+    curve = np.log(values) - power * log_r
+    tolerance = max(eps / 2, 1e-13)
+    # How far M moves with the curve; the floor keeps the fit tame where M is 0 or 1.
+    weights = values * np.exp(-values) + 10 * tolerance
+    for degree in range(6, 64):
+        coefficients = chebyshev.chebfit(x, curve, degree, w=weights, full=True)[0]
+        if np.max(np.abs(chebyshev.chebval(x, coefficients) - curve) * weights) < tolerance:
+            break
+    return _Series(power, lowest, highest, pole, a, b, tuple(map(float, coefficients)))
+
+
+def _series(fit: _Series, squared: Array) -> Array:
+    log_r = jnp.minimum(log_distance(squared), fit.highest + 1)
+    x = fit.a / (fit.pole - jnp.clip(log_r, fit.lowest, fit.highest)) + fit.b
+    near: Any = 0.0
+    far: Any = 0.0
+    for coefficient in fit.coefficients[:0:-1]:  # Clenshaw's recurrence
+        near, far = (2 * x) * near + (coefficient - far), near
+    curve = x * near + (fit.coefficients[0] - far)
+    value = jnp.where(log_r < fit.highest, jnp.exp(-jnp.exp(curve + fit.power * log_r)), 0)
+    return jnp.where(squared > 0, value, 1)

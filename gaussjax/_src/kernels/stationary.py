@@ -1,0 +1,201 @@
+"""Kernels that depend on the scaled Euclidean distance alone."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gaussjax._src import inputs
+from gaussjax._src.inputs import Numbers
+from gaussjax._src.kernels.base import Kernel
+from gaussjax._src.pytree import has_tracer
+
+# Up to here each axis is an array of its own, which XLA vectorises far better than a reduction.
+_MAX_UNROLLED_AXES = 32
+
+
+@jax.custom_jvp
+def distance(squared: Array) -> Array:
+    """The square root, with slope zero and not infinity where two points coincide."""
+    return jnp.sqrt(squared)
+
+
+@distance.defjvp
+def _distance_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = distance(*primals)
+    apart = root > 0
+    return root, tangents[0] * jnp.where(apart, 0.5 / jnp.where(apart, root, 1), 0)
+
+
+def log_distance(squared: Array) -> Array:
+    """log r, kept finite at zero; callers set the value there themselves."""
+    return 0.5 * jnp.log(jnp.where(squared > 0, squared, 1))
+
+
+class Stationary(Kernel):
+    length_scale: Any
+    variance: Any
+    rotation: Any
+
+    _max_axes: ClassVar[int | None] = None
+
+    def __init__(self, length_scale: Any = 1.0, variance: Any = 1.0, rotation: Any = None) -> None:
+        scales = inputs.positive("length_scale", inputs.as_numbers("length_scale", length_scale))
+        if scales.ndim > 1:
+            raise ValueError(
+                f"length_scale has shape {scales.shape}. Give a scalar, or one value an axis."
+            )
+        self.length_scale = scales
+        self.variance = inputs.non_negative("variance", inputs.as_scalar("variance", variance))
+        self.rotation = None if rotation is None else _as_rotation(rotation)
+
+    @abc.abstractmethod
+    def _correlation(self, squared: Array) -> Array:
+        """The correlation at a squared scaled distance."""
+
+    def _bind(self, axes: int, dtype: Any) -> Kernel:
+        if self._max_axes is not None and axes > self._max_axes:
+            raise ValueError(
+                f"kernel: {type(self).__name__} is positive definite in at most {self._max_axes} "
+                f"dimensions, but the points have {axes}. Use Matern or Exponential."
+            )
+        if np.shape(self.length_scale) not in ((), (1,), (axes,)):
+            raise ValueError(
+                f"length_scale has {len(self.length_scale)} values, but the points have {axes} "
+                "axes. Give a scalar, or one value an axis."
+            )
+        turn = None if self.rotation is None else np.shape(self.rotation)
+        if turn not in (None, (), (axes, axes)) or (turn == () and axes < 2):
+            raise ValueError(
+                f"rotation has shape {turn}, but the points have {axes} axes. Give an angle (for "
+                f"two axes or more) or a ({axes}, {axes}) matrix."
+            )
+
+        def cast(path: Any, leaf: Any) -> Array:
+            name = path[-1].name
+            return inputs.to_device(name, inputs.as_numbers(name, leaf), dtype)
+
+        return jax.tree_util.tree_map_with_path(cast, self)
+
+    def _axes(self, count: int) -> Array:
+        """The principal axes, as columns."""
+        if self.rotation.ndim:
+            return self.rotation
+        cos, sin = jnp.cos(self.rotation), jnp.sin(self.rotation)
+        plane = jnp.array([[cos, -sin], [sin, cos]])
+        return jnp.eye(count, dtype=cos.dtype).at[:2, :2].set(plane)
+
+    def _features(self, points: Array, origin: Array) -> Any:
+        if self.rotation is not None:
+            points = jnp.matmul(points, self._axes(points.shape[1]), precision="highest")
+        scaled = points / self.length_scale.reshape(1, -1)
+        return tuple(scaled.T) if points.shape[1] <= _MAX_UNROLLED_AXES else (scaled,)
+
+    def _pair(self, a: Any, b: Any) -> Array:
+        first, *rest = (jnp.sum((x - y) ** 2) for x, y in zip(a, b, strict=True))
+        return self.variance * self._correlation(sum(rest, first))
+
+    def _geometry(self, points: Array) -> Array:
+        # Parameters are rounded coarsely, so that nearby values give the very same blocks.
+        exponents = jnp.round(jnp.log2(self.length_scale)).astype(np.int32).reshape(1, -1)
+        scales = jnp.ldexp(jnp.ones(exponents.shape, points.dtype), exponents)
+        if self.rotation is not None:
+            grain = scales.min() / scales.max() / 2
+            axes = jnp.round(self._axes(points.shape[1]) / grain) * grain
+            points = jnp.matmul(points, axes, precision="highest")
+        return points / scales
+
+    def _rounding(self, half_extent: np.ndarray, origin: np.ndarray) -> float:
+        extent = half_extent if self.rotation is None else np.linalg.norm(half_extent)
+        return float(np.max(extent / np.asarray(self.length_scale)))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(
+            f"{name}={getattr(self, name)}"
+            for name in ("nu", "power", "length_scale", "variance", "rotation")
+            if getattr(self, name, None) is not None
+        )
+        return f"{type(self).__name__}({shown})"
+
+
+def _as_rotation(value: Any) -> Numbers:
+    rotation = inputs.as_numbers("rotation", value)
+    if rotation.ndim == 0:
+        return rotation
+    if rotation.shape != rotation.shape[:1] * 2:
+        raise ValueError(f"rotation has shape {rotation.shape}. Give an angle or a square matrix.")
+    if not has_tracer(rotation):
+        product = rotation.T @ rotation
+        if not np.allclose(product, np.eye(len(rotation)), atol=1e-3):
+            raise ValueError(
+                "rotation is not orthogonal. Its columns must be perpendicular unit vectors; "
+                "put any stretching in length_scale."
+            )
+    return rotation
+
+
+class Exponential(Stationary):
+    """`variance * exp(-r)`, with `r` the distance in length scales.
+
+    Args:
+        length_scale: A positive scalar, or one for each axis.
+        variance: The covariance at distance zero.
+        rotation: Where the length scales point. An angle in radians turns the first axis towards
+            the second; an orthogonal `(q, q)` matrix has the directions as its columns.
+    """
+
+    def _correlation(self, squared: Array) -> Array:
+        return jnp.exp(-distance(squared))
+
+
+class SquaredExponential(Stationary):
+    """`variance * exp(-r² / 2)`. The arguments are those of `Exponential`."""
+
+    def _correlation(self, squared: Array) -> Array:
+        return jnp.exp(-0.5 * squared)
+
+
+class PoweredExponential(Stationary):
+    """`variance * exp(-r ** power)`, for `0 < power <= 2`. The rest is as for `Exponential`."""
+
+    power: Any
+
+    def __init__(
+        self, power: Any, length_scale: Any = 1.0, variance: Any = 1.0, rotation: Any = None
+    ) -> None:
+        super().__init__(length_scale, variance, rotation)
+        self.power = inputs.positive("power", inputs.as_scalar("power", power))
+        if not has_tracer(self.power) and self.power > 2:
+            raise ValueError(f"power must be at most 2 for a valid covariance, not {power}.")
+
+    def _correlation(self, squared: Array) -> Array:
+        return jnp.where(squared > 0, jnp.exp(-jnp.exp(self.power * log_distance(squared))), 1)
+
+
+class Spherical(Stationary):
+    """`variance * (1 - 1.5 r + 0.5 r³)`, and zero past `r = 1`; up to three dimensions.
+
+    The arguments are those of `Exponential`.
+    """
+
+    _max_axes = 3
+
+    def _correlation(self, squared: Array) -> Array:
+        r = jnp.minimum(distance(squared), 1)
+        return (1 - r) ** 2 * (1 + 0.5 * r)
+
+
+class Wendland(Stationary):
+    """`variance * (1 - r)⁴ (1 + 4 r)`, and zero past `r = 1`; up to three dimensions.
+
+    This is Wendland's twice differentiable function. The arguments are those of `Exponential`.
+    """
+
+    _max_axes = 3
+
+    def _correlation(self, squared: Array) -> Array:
+        r = jnp.minimum(distance(squared), 1)
+        return (1 - r) ** 4 * (1 + 4 * r)

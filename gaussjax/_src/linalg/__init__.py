@@ -1,0 +1,1 @@
+"""Matrix-free linear algebra on a covariance: tiles, blocks and the block step."""

@@ -1,0 +1,195 @@
+"""The block step, which both draws from a covariance and solves with it.
+
+For a block `I`, with `B = V[I, I]` on the correlation scale and `L Lᵀ = B + εI`:
+
+    c = (L Lᵀ)⁻¹ (L z₁ + √ε z₂ - X[I])        X ← X + V[:, I] c
+
+With standard normal `z` this leaves `N(0, V)` invariant for any ridge `ε > 0`. With `z = 0` it is
+block Gauss-Seidel. A state holds one vector in each column, and its rows follow `Rows`.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh, PartitionSpec
+
+from gaussjax._src import hardware, noise
+from gaussjax._src.linalg.blocks import node_sizes, plan_sweep
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.tiles import Rows, add_columns, cells_to_skip
+from gaussjax._src.pytree import PyTree, take
+
+
+def base_ridge(covariance: Covariance) -> float:
+    """A ridge safely above the negative eigenvalues that rounding gives the whole matrix."""
+    limits = jnp.finfo(covariance.dtype)
+    floor = 1e-4 if limits.bits == 32 else 1e-8
+    return max(floor, 4 * float(limits.eps) * math.sqrt(covariance.dim))
+
+
+class System(PyTree):
+    """A covariance laid out for block steps, which see `K + diag(diagonal)`."""
+
+    _static = ("block_size", "mesh")
+    covariance: Covariance
+    sites: Any
+    scale: Array
+    diagonal: Array | None
+    geometry: Array
+    rows: Rows
+    block_size: int
+    mesh: Mesh | None
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        geometry: Array,
+        cells: Array | None,
+        block_size: int,
+        with_nugget: bool,
+        mesh: Mesh | None,
+    ) -> None:
+        self.covariance, self.block_size, self.mesh = covariance, block_size, mesh
+        self.sites = covariance.sites()
+        self.scale = covariance.scale()
+        self.diagonal = covariance.nugget if with_nugget else None
+        self.geometry = geometry
+        leaf = node_sizes(covariance.dim, block_size)[-1]
+        self.rows = Rows(covariance, cells, leaf, mesh)
+
+    def plan(self, seed: Array) -> Array:
+        return plan_sweep(self.geometry, seed, self.block_size)
+
+    def to_rows(self, vectors: Array) -> Array:
+        return hardware.split(vectors[self.rows.order], self.mesh)
+
+    def to_sites(self, state: Array) -> Array:
+        return hardware.split(state, self.mesh, axis=1)[self.rows.position]
+
+
+def build_system(
+    covariance: Covariance,
+    seed: Array,
+    block_size: int,
+    with_nugget: bool = True,
+    mesh: Mesh | None = None,
+) -> System:
+    geometry = _geometry(covariance, seed)
+    cells = cells_to_skip(covariance, geometry)
+    # The covariance is put back afterwards, since returning it from `jit` would copy a matrix.
+    system = _lay_out(covariance, geometry, cells, block_size, with_nugget, mesh)
+    return system._replace(covariance=covariance, geometry=geometry)
+
+
+@jax.jit
+def _geometry(covariance: Covariance, seed: Array) -> Array:
+    return jax.lax.stop_gradient(covariance).geometry(seed)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _lay_out(*arguments: Any) -> System:
+    return System(*arguments)._replace(covariance=None, geometry=None)
+
+
+class Noise(NamedTuple):
+    """The noise of one sweep. Columns past `len(chains)` get none."""
+
+    seed: Array
+    chains: Array
+    ridge_boost: Any = 1.0
+
+
+def run_blocks(
+    system: System,
+    blocks: Array,
+    state: Array,
+    ridge: Any,
+    source: Noise | None = None,
+    span: tuple[Any, Any] | None = None,
+    weights: Array | None = None,
+) -> tuple[Array, Array | None]:
+    """Step through `blocks`, or through the range `span` of them.
+
+    `weights`, if given, gains each `c`, so that the state moves by `V` times the gain.
+    """
+    if system.mesh is None:
+        return _run_blocks(system, blocks, state, ridge, source, span, weights)
+    whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)
+    layout = jax.tree.map(lambda _: whole, system)
+    layout.rows.sites, layout.rows.boxes = divided, divided
+    return jax.shard_map(
+        _run_blocks,
+        mesh=system.mesh,
+        in_specs=(layout, whole, divided, whole, whole, whole, whole),
+        out_specs=(divided, whole),
+        check_vma=False,
+    )(system, blocks, state, ridge, source, span, weights)
+
+
+def _run_blocks(
+    system: System,
+    blocks: Array,
+    state: Array,
+    ridge: Any,
+    source: Noise | None,
+    span: tuple[Any, Any] | None,
+    weights: Array | None,
+) -> tuple[Array, Array | None]:
+    def step(number: Array, carry: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
+        state, weights = carry
+        block = blocks[number]
+        rows = system.rows.position[block]
+        if system.mesh is None:
+            current = state[rows]
+        else:
+            rows = rows - jax.lax.axis_index(hardware.AXIS) * len(state)
+            rows = jnp.where(rows < 0, len(state), rows)  # out of range: another device has it
+            mine = state.at[rows].get(mode="fill", fill_value=0)
+            current = jax.lax.psum(mine, hardware.AXIS)
+        coefficients = _coefficients(system, block, number, current, ridge, source)
+        columns = jax.lax.optimization_barrier(take(system.sites, block))
+        state = add_columns(state, system.covariance, system.rows, columns, coefficients)
+        if system.diagonal is not None:
+            state = state.at[rows].add(system.diagonal[block, None] * coefficients, mode="drop")
+        return state, None if weights is None else weights.at[block].add(coefficients)
+
+    start, stop = (0, len(blocks)) if span is None else span
+    return jax.lax.fori_loop(start, stop, step, (state, weights))
+
+
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _coefficients(
+    system: System, block: Array, number: Array, current: Array, ridge: Any, source: Noise | None
+) -> Array:
+    sites = jax.lax.optimization_barrier(take(system.sites, block))
+    scale = system.scale[block, None]
+    matrix = system.covariance.tile(sites, sites)
+    if system.diagonal is not None:
+        matrix += jnp.diag(system.diagonal[block])
+    matrix = matrix * scale * scale.T + ridge * jnp.eye(len(block), dtype=matrix.dtype)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    target: Any = 0.0
+    gap = -current * scale
+    if source is not None:
+        # Noise belongs to sites and not to slots, so a slightly changed block changes little.
+        words = noise.words(noise.derive(source.seed, number), block[:, None], source.chains[None])
+        silent = ((0, 0), (0, current.shape[1] - len(source.chains)))
+        target, extra = (jnp.pad(noise.to_normal(word, gap.dtype), silent) for word in words)
+        gap += jnp.sqrt(ridge * source.ridge_boost).astype(gap.dtype) * extra
+    whitened = target + solve_triangular(factor, gap, lower=True)
+    return solve_triangular(factor, whitened, lower=True, trans=1) * scale
+
+
+@jax.jit
+def relax(system: System, blocks: Array, residual: Array, ridge: Any) -> tuple[Array, Array]:
+    """One Gauss-Seidel sweep for `V a = residual`, from zero. Returns `a` and `V a`."""
+    start = system.to_rows(-residual)
+    state, weights = run_blocks(system, blocks, start, ridge, weights=jnp.zeros_like(residual))
+    assert weights is not None
+    return weights, system.to_sites(state) + residual

@@ -1,0 +1,139 @@
+"""Choosing the blocks of a sweep: overlapping leaves of a k-d tree, from fine to coarse.
+
+Each cut gives both halves a strip from the other side, since the sites that lag in a sweep are
+those on a block's border. Every third level, a random subset of all the sites joins as a new
+tree, so the leaves come out as all the sites, then about an eighth of them, and so on.
+
+Shapes depend on the number of sites alone, so this also runs on the device and under `jit`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gaussjax._src import hardware, noise
+from gaussjax._src.pytree import is_traced
+
+# A cut through n sites in the plane is √n long, so this is the strip's width in sites.
+_OVERLAP = 1.5
+_LEVELS_PER_SUBSET = 3
+_MAX_DIRECTIONS = 16
+_SPREAD_SAMPLES = 64
+
+
+def node_sizes(dim: int, block_size: int) -> list[int]:
+    """The size of a node at each level of the tree, from the root to a block."""
+    sizes = [dim]
+    for _ in range(max(0, round(math.log2(dim / block_size)))):
+        size = sizes[-1]
+        sizes.append(-(-size // 2) + min(int(_OVERLAP * math.sqrt(size)), size // 8))
+    return sizes
+
+
+def _subset_joins(level: int, levels: int) -> bool:
+    return level % _LEVELS_PER_SUBSET == 0 or level == levels
+
+
+def count_blocks(dim: int, block_size: int) -> int:
+    levels = len(node_sizes(dim, block_size)) - 1
+    count = 1
+    for level in range(1, levels + 1):
+        count = 2 * count + _subset_joins(level, levels)
+    return count
+
+
+def plan_sweep(geometry: Array, seed: Array, block_size: int) -> Array:
+    """The sites of each block, as `(blocks, size)`, in the order to visit them."""
+    sizes = tuple(node_sizes(len(geometry), block_size))
+    if len(sizes) == 1:
+        return jnp.arange(len(geometry), dtype=np.int32)[None]
+    return _build(_overlapping_leaves, _randomise(geometry, seed), sizes)
+
+
+def compact_cells(geometry: Array, cell_size: int) -> Array:
+    """The sites as `(cells, size)` with each cell compact. A few appear twice, to fill the shape."""
+    return _build(_disjoint_leaves, (_normalised(geometry),), cell_size)
+
+
+def _build(tree: Callable[..., Any], arrays: tuple[Array, ...], shape: Any) -> Array:
+    """Grow a tree with NumPy where that is possible and quicker; it needs no compiling.
+
+    Trees only compare and move numbers, so both libraries give the very same one.
+    """
+    if hardware.on_cpu() and not is_traced(arrays):
+        return jnp.asarray(tree(np, shape, *map(hardware.to_host, arrays)))
+    return _build_on_device(tree, shape, arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _build_on_device(tree: Callable[..., Any], shape: Any, arrays: tuple[Array, ...]) -> Array:
+    return tree(jnp, shape, *arrays)
+
+
+@jax.jit
+def _normalised(geometry: Array) -> Array:
+    # Scaling by a power of two is exact, and brings any units within float32's range.
+    _, exponent = jnp.frexp(jnp.max(jnp.abs(geometry)))
+    return (geometry * jnp.ldexp(jnp.ones((), geometry.dtype), -exponent)).astype(np.float32)
+
+
+@jax.jit
+def _randomise(geometry: Array, seed: Array) -> tuple[Array, Array]:
+    """The geometry under a random rotation, and a random word for each site."""
+    dim, axes = geometry.shape
+    directions = min(axes, _MAX_DIRECTIONS)
+    words, spare = noise.words(seed, jnp.arange(max(dim, axes * directions)), 0)
+    gaussian = noise.to_normal(spare[: axes * directions], np.float32).reshape(axes, directions)
+    turned = jnp.matmul(_normalised(geometry), jnp.linalg.qr(gaussian)[0], precision="highest")
+    return turned, words[:dim]
+
+
+def _overlapping_leaves(xp: Any, sizes: tuple[int, ...], coordinates: Any, words: Any) -> Any:
+    # Every head of this permutation is a random subset.
+    shuffled = _order_by(xp, words >> (len(words) - 1).bit_length())
+    nodes = shuffled[None]
+    for level, size in enumerate(sizes[1:], start=1):
+        nodes = _halve(xp, coordinates, nodes, size)
+        if _subset_joins(level, len(sizes) - 1):
+            nodes = xp.concatenate([nodes, shuffled[None, :size]])
+    return nodes
+
+
+def _disjoint_leaves(xp: Any, cell_size: int, coordinates: Any) -> Any:
+    nodes = xp.arange(len(coordinates), dtype=np.int32)[None]
+    while nodes.shape[1] > cell_size:
+        nodes = _halve(xp, coordinates, nodes, -(-nodes.shape[1] // 2))
+    return nodes
+
+
+def _order_by(xp: Any, ranks: Any) -> Any:
+    """Stable argsort of ranks small enough to share a word with their position.
+
+    Bare integers sort several times faster than keys with values.
+    """
+    size = ranks.shape[-1]
+    bits = (size - 1).bit_length()
+    positions = xp.broadcast_to(xp.arange(size, dtype=np.uint32), ranks.shape)
+    return (xp.sort((ranks << bits) | positions, stable=False) & (2**bits - 1)).astype(np.int32)
+
+
+def _halve(xp: Any, coordinates: Any, nodes: Any, size: int) -> Any:
+    """Cut each node across its widest axis, into the lowest and the highest `size` sites."""
+    count = nodes.shape[1]
+    sample = coordinates[nodes[:, :: max(1, count // _SPREAD_SAMPLES)]]
+    widest = xp.argmax(sample.max(1) - sample.min(1), axis=1)
+    bits = coordinates[nodes, widest[:, None]].view(np.int32)
+    keys = xp.where(bits < 0, bits ^ (2**31 - 1), bits)  # ordered as the floats are
+    ordered = xp.sort(keys, stable=False)
+    ranks = xp.zeros(keys.shape, np.uint32)
+    for edge in (count - size, size - 1):
+        cut = ordered[:, edge, None]
+        ranks += (keys >= cut).astype(np.uint32) + (keys > cut).astype(np.uint32)
+    nodes = xp.take_along_axis(nodes, _order_by(xp, ranks), axis=1)
+    return xp.stack([nodes[:, :size], nodes[:, -size:]], axis=1).reshape(-1, size)

@@ -1,0 +1,186 @@
+"""Products with a few columns of `K`, built a tile of rows at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from gaussjax._src import hardware
+from gaussjax._src.linalg.blocks import compact_cells
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.pytree import PyTree, take
+
+# Below this, sorting the sites into cells costs more to compile than skipping can save.
+_MIN_SITES_TO_SKIP = 2**14 + 1
+_CELL_SIZE = 128
+_PRODUCT_COLUMNS = 512
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product in full precision; accelerators default to TF32 or bfloat16."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def cells_to_skip(covariance: Covariance, geometry: Array) -> Array | None:
+    """Compact cells of sites, if products can gain by skipping the far ones."""
+    if covariance.radial and covariance.dim >= _MIN_SITES_TO_SKIP:
+        return compact_cells(geometry, _CELL_SIZE)
+    return None
+
+
+class Rows(PyTree):
+    """The sites in the order that a state stores them, padded to whole tiles on every device.
+
+    Padding repeats real sites, so its values are finite; `position` gives one row for each site.
+    With `boxes`, the rows form compact cells, and cells out of a block's reach are skipped.
+    """
+
+    _static = ("tile_size",)
+    order: Array
+    position: Array
+    sites: Any
+    boxes: Any
+    tile_size: int
+
+    def __init__(
+        self, covariance: Covariance, cells: Array | None, block_size: int, mesh: Mesh | None
+    ) -> None:
+        dim, devices = covariance.dim, hardware.device_count(mesh)
+        skip = cells is not None
+        # Small tiles waste less on a block that reaches only a few cells.
+        most = max(1, hardware.tile_entries() // block_size // (4 if skip else 1))
+        if cells is None:
+            cells = jnp.arange(dim, dtype=np.int32)[:, None]
+        count, cell_size = cells.shape
+        share = -(-count // devices)
+        cells_per_tile = hardware.even_share(share, most // cell_size)
+        share += -share % cells_per_tile
+        # Dealt out in turn, so that the cells near a block are spread over all the devices.
+        dealt = (jnp.arange(devices)[:, None] + devices * jnp.arange(share)[None]).ravel() % count
+        self.tile_size = cells_per_tile * cell_size
+        self.order = cells[dealt].ravel()
+        rows = jnp.arange(len(self.order), dtype=np.int32)
+        self.position = jnp.zeros(dim, np.int32).at[self.order].max(rows)
+        self.sites = hardware.split(take(covariance.sites(), self.order), mesh)
+        self.boxes = hardware.split(_boxes(self.sites, cell_size), mesh) if skip else None
+
+
+def _boxes(sites: Any, cell_size: int) -> tuple[Any, Any]:
+    """The least and the greatest of each feature in each cell."""
+    cells = _in_cells(jax.lax.stop_gradient(sites), cell_size)
+    return jax.tree.map(lambda x: x.min(1), cells), jax.tree.map(lambda x: x.max(1), cells)
+
+
+def _in_cells(tree: Any, size: int) -> Any:
+    return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), tree)
+
+
+@jax.custom_jvp
+def add_columns(
+    state: Array, covariance: Covariance, rows: Rows, columns: Any, coefficients: Array
+) -> Array:
+    """`state + K[rows, columns] @ coefficients`, updating the state in place."""
+
+    def update(sites: Any) -> Array:
+        return matmul(covariance.tile(sites, columns), coefficients)
+
+    if rows.boxes is None:
+        tiles = _in_cells(rows.sites, rows.tile_size)
+
+        def add_tile(index: Array, state: Array) -> Array:
+            current = jax.lax.dynamic_index_in_dim(state, index, keepdims=False)
+            return jax.lax.dynamic_update_index_in_dim(
+                state, current + update(take(tiles, index)), index, 0
+            )
+
+        tiled = _in_cells(state, rows.tile_size)
+        return jax.lax.fori_loop(0, len(tiled), add_tile, tiled).reshape(state.shape)
+
+    nearest_first, reached = _cells_in_reach(covariance, rows.boxes, columns)
+    cell_size = len(state) // len(nearest_first)
+    groups = nearest_first.reshape(-1, rows.tile_size // cell_size)
+    cells = _in_cells(rows.sites, cell_size)
+
+    def add_cells(index: Array, state: Array) -> Array:
+        group = groups[index]
+        sites = jax.tree.map(lambda x: x[group].reshape(-1, *x.shape[2:]), cells)
+        # Without the barrier XLA repeats the gather for every entry of the tile.
+        change = _in_cells(update(jax.lax.optimization_barrier(sites)), cell_size)
+        return state.at[group].add(change, unique_indices=True, mode="promise_in_bounds")
+
+    needed = _batch_maximum(-(-reached // groups.shape[1]))
+    return jax.lax.fori_loop(0, needed, add_cells, _in_cells(state, cell_size)).reshape(state.shape)
+
+
+@add_columns.defjvp
+def _add_columns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Tiles are rebuilt in the backward pass, so the tape holds only a block's coefficients.
+    @jax.checkpoint
+    def product(covariance: Covariance, rows: Rows, columns: Any, coefficients: Array) -> Array:
+        tile = jax.checkpoint(lambda sites: matmul(covariance.tile(sites, columns), coefficients))
+        return jax.lax.map(tile, _in_cells(rows.sites, rows.tile_size)).reshape(primals[0].shape)
+
+    return add_columns(*primals), tangents[0] + jax.jvp(product, primals[1:], tangents[1:])[1]
+
+
+def _cells_in_reach(covariance: Covariance, boxes: Any, columns: Any) -> tuple[Array, Array]:
+    """All cells, with those that the columns reach first, and how many those are."""
+
+    def gap(low: Array, high: Array, column: Array) -> Array:
+        return jnp.maximum(0, jnp.maximum(low - column.max(0)[None], column.min(0)[None] - high))
+
+    gaps = jax.tree.map(gap, *boxes, columns)
+    zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), gaps)
+    largest = jax.vmap(covariance.entry, (0, None))(gaps, zero)
+    # Entries this small are well below the rounding of those that are kept.
+    negligible = covariance.entry(zero, zero) * (jnp.finfo(covariance.dtype).eps / 16)
+    near = ~(largest <= negligible)
+    cells = jnp.arange(len(near), dtype=np.int32)
+    reached = jnp.sum(near, dtype=np.int32)
+    marked = jax.lax.sort(jnp.where(near, cells, cells + len(near)), is_stable=False)
+    return marked % len(near), reached
+
+
+@jax.custom_batching.custom_vmap
+def _batch_maximum(count: Array) -> Array:
+    """The identity; under `vmap`, the largest in the batch.
+
+    A loop whose length varies over a batch would copy the whole state in every iteration.
+    """
+    return count
+
+
+@_batch_maximum.def_vmap
+def _batch_maximum_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return _batch_maximum(count.max()), False
+
+
+def product(covariance: Covariance, rows: Any, columns: Any, vectors: Array) -> Array:
+    """`K[rows, columns] @ vectors` for any two sets of sites, in bounded working memory."""
+    row_count = len(jax.tree.leaves(rows)[0])
+    width = hardware.even_share(len(vectors), _PRODUCT_COLUMNS)
+    height = hardware.even_share(row_count, hardware.tile_entries() // width)
+    column_tiles = _padded_tiles(columns, width, "edge")
+    vector_tiles = _padded_tiles(vectors, width, "constant")
+
+    @jax.checkpoint
+    def strip(sites: Any) -> Array:
+        term = jax.checkpoint(lambda others, part: matmul(covariance.tile(sites, others), part))
+        return jax.lax.scan(
+            lambda total, tile: (total + term(*tile), None),
+            jnp.zeros((height, vectors.shape[1]), vectors.dtype),
+            (column_tiles, vector_tiles),
+        )[0]
+
+    strips = jax.lax.map(strip, _padded_tiles(rows, height, "edge"))
+    return strips.reshape(-1, vectors.shape[1])[:row_count]
+
+
+def _padded_tiles(tree: Any, size: int, mode: str) -> Any:
+    def pad(x: Array) -> Array:
+        return jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1), mode)
+
+    return _in_cells(jax.tree.map(pad, tree), size)

@@ -1,0 +1,1 @@
+"""The sampling methods, one to a file."""

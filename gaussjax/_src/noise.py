@@ -1,0 +1,91 @@
+"""Random numbers addressed by counters, from the Threefry-2x32 hash that JAX's keys use.
+
+A value depends only on the seed and its two counters, such as a site and a chain. Draws are then
+the same however a run is cut into chunks, batches or devices. The rounds are written out so that
+XLA fuses them with their consumer; on a CPU `jax.random` runs them as a far slower loop.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def words(seed: Array, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two independent uint32 words for each pair of broadcast counters."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    x, y = jnp.broadcast_arrays(
+        jnp.asarray(first).astype(np.uint32) + keys[0],
+        jnp.asarray(second).astype(np.uint32) + keys[1],
+    )
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ ((y << shift) | (y >> (32 - shift)))
+        x = x + keys[group % 3]
+        y = y + keys[(group + 1) % 3] + group
+    return x, y
+
+
+def derive(seed: Array, counter: Any) -> Array:
+    """An independent seed for each counter."""
+    return jax.random.key_data(jax.random.fold_in(_as_key(seed), counter))
+
+
+def _as_key(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def seed_from(key: Any) -> Array:
+    """The seed of a typed key or of a raw `PRNGKey`."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = jax.random.key_data(key) if typed else key
+    if getattr(data, "dtype", None) != np.uint32 or data.shape not in ((2,), (4,)):
+        shape = f" of shape {key.shape}" if hasattr(key, "shape") else ""
+        raise ValueError(
+            f"key must be one JAX random key, not {type(key).__name__}{shape}. "
+            "Make one with jax.random.key(0)."
+        )
+    return _mix(data)
+
+
+@jax.jit
+def _mix(data: Array) -> Array:
+    # The tag keeps these streams apart from any that the user splits off the same key.
+    seed = derive(data[:2], 0x67617573)
+    for word in data[2:]:
+        seed = derive(seed, word)
+    return seed
+
+
+def to_normal(word: Array, dtype: Any) -> Array:
+    """A standard normal from a word's leading bits; float32 gives float64's value, rounded."""
+    bits = min(32, jnp.finfo(dtype).nmant + 1)
+    centred = (word >> (32 - bits)).astype(dtype) - 2.0 ** (bits - 1) + 0.5
+    return math.sqrt(2) * jax.lax.erf_inv(centred * 2.0 ** (1 - bits))
+
+
+def normal(seed: Array, first: Any, second: Any, dtype: Any) -> Array:
+    return to_normal(words(seed, first, second)[0], dtype)
+
+
+def normal_matrix(seed: Array, rows: int, columns: int, dtype: Any, first_column: Any = 0) -> Array:
+    return normal(seed, jnp.arange(rows)[:, None], counters(first_column, columns), dtype)
+
+
+def index(seed: Array, first: Any, second: Any, size: int) -> Array:
+    """A uniform index below `size`."""
+    word, spare = words(seed, first, second)
+    # Words in the last, partial run of `size` would favour low indices.
+    fair = word <= np.uint32(2**32 - 1 - 2**32 % size)
+    return (jnp.where(fair, word, spare) % np.uint32(size)).astype(np.int32)
+
+
+def counters(first: Any, count: int) -> Array:
+    return jnp.asarray(first).astype(np.uint32) + jnp.arange(count, dtype=np.uint32)

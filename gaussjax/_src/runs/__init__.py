@@ -1,0 +1,1 @@
+"""`sample`, `estimate` and the host loop that drives them."""
