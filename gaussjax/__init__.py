@@ -1,1 +1,43 @@
+"""Draw very large Gaussian vectors in linear memory, with honest error bars.
 
+The method is that of Nabil Kahalé, "Efficient simulation of high dimensional Gaussian vectors".
+"""
+
+from gaussjax import bounds, functionals, kernels, plot
+from gaussjax._src.accuracy import Error
+from gaussjax._src.exceptions import ConvergenceWarning
+from gaussjax._src.geometry import latlon
+from gaussjax._src.methods.base import State
+from gaussjax._src.methods.cholesky import Cholesky
+from gaussjax._src.methods.coordinate import Coordinate
+from gaussjax._src.methods.sweep import Sweep
+from gaussjax._src.runs.driver import Interrupted
+from gaussjax._src.runs.estimate import estimate
+from gaussjax._src.runs.results import Estimate, Samples
+from gaussjax._src.runs.sample import sample
+from gaussjax._src.study import MSEStudy, mse_study
+from gaussjax._src.targets.gaussian import Gaussian
+from gaussjax._src.version import __version__
+
+__all__ = [
+    "Cholesky",
+    "ConvergenceWarning",
+    "Coordinate",
+    "Error",
+    "Estimate",
+    "Gaussian",
+    "Interrupted",
+    "MSEStudy",
+    "Samples",
+    "State",
+    "Sweep",
+    "__version__",
+    "bounds",
+    "estimate",
+    "functionals",
+    "kernels",
+    "latlon",
+    "mse_study",
+    "plot",
+    "sample",
+]

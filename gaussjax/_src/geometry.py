@@ -38,7 +38,7 @@ def latlon(lat: Any, lon: Any) -> np.ndarray:
             "Are lat and lon swapped?"
         )
     lat, lon = (angle.ravel() for angle in np.broadcast_arrays(lat, lon))
-    # One place must give one point, however it is written: 10° and 370°, or any longitude at a pole.
+    # One place gives one point however it is written: 10° or 370°, or any longitude at a pole.
     ring = np.where(np.abs(lat) == 90, 0.0, np.cos(np.radians(lat)))
     east = np.radians(np.round(lon % 360, 11) % 360)
     unit = [ring * np.cos(east), ring * np.sin(east), np.sin(np.radians(lat))]

@@ -52,7 +52,7 @@ def free_memory() -> int:
 
 
 def tile_entries() -> int:
-    """Covariance entries to build at once: a cache's worth on a CPU, else enough to hide launches."""
+    """Covariance entries to build at once: a CPU cache's worth, or enough to hide launches."""
     return 2**20 if on_cpu() else min(2**27, _device_memory("bytes_limit", _ASSUMED_MEMORY) // 128)
 
 
@@ -100,3 +100,10 @@ def to_host(array: Any) -> np.ndarray:
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         return np.asarray(multihost_utils.process_allgather(array, tiled=True))
     return np.asarray(array)
+
+
+def as_first_process_says(decision: bool) -> bool:
+    """One answer for all the processes, which must take the same path through a run."""
+    if jax.process_count() == 1:
+        return decision
+    return bool(multihost_utils.broadcast_one_to_all(np.int32(decision)))

@@ -21,16 +21,16 @@ def as_numbers(name: str, value: Any, *, infinite: bool = False) -> Numbers:
         traced = jnp.asarray(value)
         return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
-        where = _first(np.ma.getmaskarray(value))
+        where = _whereabouts(np.ma.getmaskarray(value))
         raise ValueError(f"{name} has masked (missing) values{where}. Drop or fill them.")
     array = _to_floats(name, value)
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}). Give at least one value.")
     if np.isnan(array.min()):
-        where = _first(np.isnan(array))
+        where = _whereabouts(np.isnan(array))
         raise ValueError(f"{name} has NaN or missing values{where}. Drop or fill them.")
     if not infinite and not np.isfinite([array.min(), array.max()]).all():
-        where = _first(np.isinf(array))
+        where = _whereabouts(np.isinf(array))
         raise ValueError(f"{name} has infinite values{where}. Every value must be finite.")
     return array
 
@@ -72,7 +72,7 @@ def _objects_to_floats(name: str, array: np.ndarray) -> np.ndarray:
     return np.array([convert(item) for item in array.flat]).reshape(array.shape)
 
 
-def _first(mask: np.ndarray) -> str:
+def _whereabouts(mask: np.ndarray) -> str:
     if mask.ndim == 0:
         return ""
     return f" ({mask.sum()} in all, the first in row {np.argwhere(mask)[0][0]})"
@@ -104,7 +104,7 @@ def positive(name: str, array: Numbers) -> Numbers:
 def non_negative(name: str, array: Numbers) -> Numbers:
     if not has_tracer(array) and array.min() < 0:
         raise ValueError(
-            f"{name} has the negative value {array.min():g}{_first(array < 0)}. "
+            f"{name} has the negative value {array.min():g}{_whereabouts(array < 0)}. "
             "It must be zero or more."
         )
     return array
@@ -146,3 +146,23 @@ def to_device(name: str, array: Numbers, dtype: Any) -> jax.Array:
             )
     # A copy, since on a CPU JAX may otherwise share a buffer that the user goes on to change.
     return jnp.asarray(array.astype(dtype))
+
+
+def to_device_vector(name: str, array: Numbers, size: int, dtype: Any) -> jax.Array:
+    """As `to_device`, with a scalar spread over `size` rows."""
+    xp = jnp if has_tracer(array) else np
+    return to_device(name, xp.broadcast_to(array, (size,)), dtype)
+
+
+def is_constant(array: Numbers) -> bool:
+    return array.ndim == 0 or (not has_tracer(array) and bool(array.min() == array.max()))
+
+
+def first(vector: jax.Array) -> Numbers:
+    return vector[0] if has_tracer(vector) else np.asarray(vector)[0].astype(np.float64)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -5,6 +5,7 @@ the same however a run is cut into chunks, batches or devices. The rounds are wr
 XLA fuses them with their consumer; on a CPU `jax.random` runs them as a far slower loop.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,16 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gaussjax._src.pytree import has_tracer
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def words(seed: Array, first: Any, second: Any) -> tuple[Array, Array]:
+def words(seed: Any, first: Any, second: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """Two independent uint32 words for each pair of broadcast counters."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
-    x, y = jnp.broadcast_arrays(
-        jnp.asarray(first).astype(np.uint32) + keys[0],
-        jnp.asarray(second).astype(np.uint32) + keys[1],
+    x, y = xp.broadcast_arrays(
+        xp.asarray(first).astype(np.uint32) + keys[0],
+        xp.asarray(second).astype(np.uint32) + keys[1],
     )
     for group in range(1, 6):
         for shift in _ROTATIONS[(group - 1) % 2]:
@@ -33,13 +36,15 @@ def words(seed: Array, first: Any, second: Any) -> tuple[Array, Array]:
     return x, y
 
 
-def derive(seed: Array, counter: Any) -> Array:
-    """An independent seed for each counter."""
-    return jax.random.key_data(jax.random.fold_in(_as_key(seed), counter))
-
-
-def _as_key(seed: Array) -> Array:
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+def derive(seed: Any, *path: Any) -> Any:
+    """An independent seed for each path of counters."""
+    for counter in path:
+        if has_tracer(seed, counter):
+            key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+            seed = jax.random.key_data(jax.random.fold_in(key, counter))
+        else:  # the same hash in NumPy, which needs no compiling
+            seed = np.concatenate(words(np.asarray(seed), [0], [counter], np))
+    return seed
 
 
 def seed_from(key: Any) -> Array:
@@ -52,29 +57,30 @@ def seed_from(key: Any) -> Array:
             f"key must be one JAX random key, not {type(key).__name__}{shape}. "
             "Make one with jax.random.key(0)."
         )
-    return _mix(data)
-
-
-@jax.jit
-def _mix(data: Array) -> Array:
+    data = data if has_tracer(data) else np.asarray(data)
     # The tag keeps these streams apart from any that the user splits off the same key.
-    seed = derive(data[:2], 0x67617573)
-    for word in data[2:]:
-        seed = derive(seed, word)
-    return seed
+    return derive(data[:2], 0x67617573, *data[2:])
 
 
-def to_normal(word: Array, dtype: Any) -> Array:
-    """A standard normal from a word's leading bits; float32 gives float64's value, rounded."""
-    bits = min(32, jnp.finfo(dtype).nmant + 1)
-    centred = (word >> (32 - bits)).astype(dtype) - 2.0 ** (bits - 1) + 0.5
-    return math.sqrt(2) * jax.lax.erf_inv(centred * 2.0 ** (1 - bits))
+def normal_pair(seed: Array, first: Any, second: Any, dtype: Any) -> tuple[Array, Array]:
+    """Two standard normals for each pair of counters; float32 gives float64's values, rounded."""
+    leading = words(seed, first, second)
+    if jnp.finfo(dtype).bits == 32:
+        centred = [((word >> 8).astype(dtype) - 2**23 + 0.5) * 2.0**-23 for word in leading]
+    else:
+        centred = [
+            (high.astype(dtype) - 2.0**31 + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-31
+            for high, low in zip(leading, words(~seed, first, second), strict=True)
+        ]
+    one, other = (math.sqrt(2) * jax.lax.erf_inv(uniform) for uniform in centred)
+    return one, other
 
 
 def normal(seed: Array, first: Any, second: Any, dtype: Any) -> Array:
-    return to_normal(words(seed, first, second)[0], dtype)
+    return normal_pair(seed, first, second, dtype)[0]
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def normal_matrix(seed: Array, rows: int, columns: int, dtype: Any, first_column: Any = 0) -> Array:
     return normal(seed, jnp.arange(rows)[:, None], counters(first_column, columns), dtype)
 

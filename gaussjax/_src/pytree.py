@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 T = TypeVar("T")
 
@@ -45,6 +44,9 @@ class PyTree:
         node.__dict__.update(changes)
         return node
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if "_remembered_" not in name}
+
 
 def has_tracer(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -52,21 +54,24 @@ def has_tracer(*trees: Any) -> bool:
 
 def is_traced(*trees: Any) -> bool:
     """Whether results computed from `trees` will be tracers, as all are inside `jit`."""
-    return has_tracer(trees, jnp.zeros(()) + 0)
+    return has_tracer(trees, _identity(0))
+
+
+_identity = jax.jit(lambda x: x + 0)
 
 
 def remembered(method: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Cache a method's result on its object, unless it is a tracer, which would leak."""
+    """Cache a method's result on a concrete object, computing it at once even inside `jit`."""
     slot = f"_remembered_{method.__name__}"
 
     @functools.wraps(method)
     def wrapper(self: Any) -> T:
-        if slot in self.__dict__:
-            return self.__dict__[slot]
-        result = method(self)
-        if not has_tracer(result):
-            self.__dict__[slot] = result
-        return result
+        if has_tracer(self):  # a cached tracer could outlive its trace
+            return method(self)
+        if slot not in self.__dict__:
+            with jax.core.eval_context():
+                self.__dict__[slot] = method(self)
+        return self.__dict__[slot]
 
     return wrapper
 

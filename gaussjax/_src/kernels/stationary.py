@@ -114,7 +114,7 @@ class Stationary(Kernel):
 
     def __repr__(self) -> str:
         shown = ", ".join(
-            f"{name}={getattr(self, name)}"
+            f"{name}={getattr(self, name)!s}"
             for name in ("nu", "power", "length_scale", "variance", "rotation")
             if getattr(self, name, None) is not None
         )

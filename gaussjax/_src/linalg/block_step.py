@@ -24,12 +24,22 @@ from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.tiles import Rows, add_columns, cells_to_skip
 from gaussjax._src.pytree import PyTree, take
 
+STEADY_SWEEPS = 16
+_LARGEST_RIDGE = 0.05
+
 
 def base_ridge(covariance: Covariance) -> float:
     """A ridge safely above the negative eigenvalues that rounding gives the whole matrix."""
     limits = jnp.finfo(covariance.dtype)
     floor = 1e-4 if limits.bits == 32 else 1e-8
     return max(floor, 4 * float(limits.eps) * math.sqrt(covariance.dim))
+
+
+def ridge_at(covariance: Covariance, sweep: Any) -> Array:
+    """The ridge of a sweep. It rises in long runs, where rounding would otherwise compound."""
+    base = base_ridge(covariance)
+    age = jnp.asarray(sweep).astype(covariance.dtype) / STEADY_SWEEPS
+    return jnp.clip(base * age**2, base, _LARGEST_RIDGE)
 
 
 class System(PyTree):
@@ -65,9 +75,11 @@ class System(PyTree):
     def plan(self, seed: Array) -> Array:
         return plan_sweep(self.geometry, seed, self.block_size)
 
+    @jax.jit
     def to_rows(self, vectors: Array) -> Array:
         return hardware.split(vectors[self.rows.order], self.mesh)
 
+    @jax.jit
     def to_sites(self, state: Array) -> Array:
         return hardware.split(state, self.mesh, axis=1)[self.rows.position]
 
@@ -104,19 +116,21 @@ class Noise(NamedTuple):
     ridge_boost: Any = 1.0
 
 
+@jax.jit
 def run_blocks(
     system: System,
     blocks: Array,
     state: Array,
-    ridge: Any,
+    sweep: Any,
     source: Noise | None = None,
     span: tuple[Any, Any] | None = None,
     weights: Array | None = None,
 ) -> tuple[Array, Array | None]:
-    """Step through `blocks`, or through the range `span` of them.
+    """Step through the `blocks` of sweep number `sweep`, or through the range `span` of them.
 
     `weights`, if given, gains each `c`, so that the state moves by `V` times the gain.
     """
+    ridge = ridge_at(system.covariance, sweep)
     if system.mesh is None:
         return _run_blocks(system, blocks, state, ridge, source, span, weights)
     whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)
@@ -178,18 +192,10 @@ def _coefficients(
     gap = -current * scale
     if source is not None:
         # Noise belongs to sites and not to slots, so a slightly changed block changes little.
-        words = noise.words(noise.derive(source.seed, number), block[:, None], source.chains[None])
+        seed = noise.derive(source.seed, number)
+        pair = noise.normal_pair(seed, block[:, None], source.chains[None], gap.dtype)
         silent = ((0, 0), (0, current.shape[1] - len(source.chains)))
-        target, extra = (jnp.pad(noise.to_normal(word, gap.dtype), silent) for word in words)
+        target, extra = (jnp.pad(normals, silent) for normals in pair)
         gap += jnp.sqrt(ridge * source.ridge_boost).astype(gap.dtype) * extra
     whitened = target + solve_triangular(factor, gap, lower=True)
     return solve_triangular(factor, whitened, lower=True, trans=1) * scale
-
-
-@jax.jit
-def relax(system: System, blocks: Array, residual: Array, ridge: Any) -> tuple[Array, Array]:
-    """One Gauss-Seidel sweep for `V a = residual`, from zero. Returns `a` and `V a`."""
-    start = system.to_rows(-residual)
-    state, weights = run_blocks(system, blocks, start, ridge, weights=jnp.zeros_like(residual))
-    assert weights is not None
-    return weights, system.to_sites(state) + residual

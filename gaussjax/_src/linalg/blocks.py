@@ -57,7 +57,7 @@ def plan_sweep(geometry: Array, seed: Array, block_size: int) -> Array:
 
 
 def compact_cells(geometry: Array, cell_size: int) -> Array:
-    """The sites as `(cells, size)` with each cell compact. A few appear twice, to fill the shape."""
+    """The sites as `(cells, size)`, each cell compact. A few appear twice, to fill the shape."""
     return _build(_disjoint_leaves, (_normalised(geometry),), cell_size)
 
 
@@ -88,10 +88,9 @@ def _randomise(geometry: Array, seed: Array) -> tuple[Array, Array]:
     """The geometry under a random rotation, and a random word for each site."""
     dim, axes = geometry.shape
     directions = min(axes, _MAX_DIRECTIONS)
-    words, spare = noise.words(seed, jnp.arange(max(dim, axes * directions)), 0)
-    gaussian = noise.to_normal(spare[: axes * directions], np.float32).reshape(axes, directions)
+    gaussian = noise.normal_matrix(seed, axes, directions, np.float32, first_column=1)
     turned = jnp.matmul(_normalised(geometry), jnp.linalg.qr(gaussian)[0], precision="highest")
-    return turned, words[:dim]
+    return turned, noise.words(seed, jnp.arange(dim), 0)[0]
 
 
 def _overlapping_leaves(xp: Any, sizes: tuple[int, ...], coordinates: Any, words: Any) -> Any:

@@ -1,7 +1,7 @@
 """A covariance `V = K + diag(nugget)`, seen only through tiles of `K`."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,10 @@ class Covariance(PyTree, abc.ABC):
     def entry(self, a: Any, b: Any) -> Array:
         """One entry of `K`, from two rows of `sites`."""
 
+    @abc.abstractmethod
+    def part(self, index: Any) -> Self:
+        """The covariance of some of the sites."""
+
     def tile(self, rows: Any, columns: Any) -> Array:
         across = jax.vmap(self.entry, (None, 0))
         return jax.vmap(across, (0, None))(rows, columns)
@@ -47,9 +51,11 @@ class Covariance(PyTree, abc.ABC):
         sites = self.sites()
         return jax.vmap(self.entry)(sites, sites)
 
+    @jax.jit
     def variance(self) -> Array:
         return self.diagonal() + self.nugget
 
+    @jax.jit
     def scale(self) -> Array:
         """The factors that lead to the correlation scale; 1 where the variance is zero."""
         variance = self.variance()
@@ -60,6 +66,7 @@ class Covariance(PyTree, abc.ABC):
         values = jax.vmap(self.entry, (0, None))(sites, take(sites, index))
         return values + jnp.where(jnp.arange(self.dim) == index, self.nugget[index], 0)
 
+    @jax.jit
     def dense(self) -> Array:
         sites = self.sites()
         return self.tile(sites, sites) + jnp.diag(self.nugget)
@@ -92,7 +99,7 @@ class KernelCovariance(Covariance):
     def geometry(self, seed: Array) -> Array:
         return self.kernel._geometry(self.points)
 
-    def part(self, index: Any) -> "KernelCovariance":
+    def part(self, index: Any) -> Self:
         return self._replace(points=self.points[index], nugget=self.nugget[index])
 
 
@@ -109,6 +116,9 @@ class FunctionCovariance(Covariance):
     def entry(self, a: Any, b: Any) -> Array:
         return self.function(a, b).astype(self.dtype)
 
+    def part(self, index: Any) -> Self:
+        return self._replace(indices=self.indices[index], nugget=self.nugget[index])
+
 
 class MatrixCovariance(Covariance):
     matrix: Array
@@ -122,6 +132,9 @@ class MatrixCovariance(Covariance):
 
     def entry(self, a: Any, b: Any) -> Array:
         return self.matrix[a, b]
+
+    def part(self, index: Any) -> Self:
+        return type(self)(self.matrix[index][:, index])
 
     def column(self, sites: Any, index: Array) -> Array:
         return self.matrix[index]

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from gaussjax._src import hardware
 from gaussjax._src.linalg.blocks import compact_cells
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.pytree import PyTree, take
+from gaussjax._src.pytree import PyTree, is_traced, take
 
 # Below this, sorting the sites into cells costs more to compile than skipping can save.
 _MIN_SITES_TO_SKIP = 2**14 + 1
@@ -158,9 +158,27 @@ def _batch_maximum_rule(size: int, batched: list[bool], count: Array) -> tuple[A
     return _batch_maximum(count.max()), False
 
 
-def product(covariance: Covariance, rows: Any, columns: Any, vectors: Array) -> Array:
-    """`K[rows, columns] @ vectors` for any two sets of sites, in bounded working memory."""
-    row_count = len(jax.tree.leaves(rows)[0])
+def product(covariance: Covariance, columns: Any, vectors: Array) -> Array:
+    """`K[:, columns] @ vectors` for any sites as columns, in bounded working memory.
+
+    On concrete input it works in slabs of rows, between which Ctrl-C can land.
+    """
+    dim = covariance.dim
+    if is_traced(covariance, columns, vectors):
+        return _product(covariance, None, columns, vectors)
+    cost = len(vectors) * (1 + vectors.shape[1] // 32)
+    height = hardware.even_share(dim, hardware.chunk_entries() // cost)
+    if height == dim:
+        return _product(covariance, None, columns, vectors)
+    slabs = np.minimum(np.arange(dim + -dim % height), dim - 1).reshape(-1, height)
+    parts = [_product(covariance, slab, columns, vectors).block_until_ready() for slab in slabs]
+    return jnp.concatenate(parts)[:dim]
+
+
+@jax.jit
+def _product(covariance: Covariance, slab: Array | None, columns: Any, vectors: Array) -> Array:
+    rows = covariance.sites() if slab is None else take(covariance.sites(), slab)
+    row_count = covariance.dim if slab is None else len(slab)
     width = hardware.even_share(len(vectors), _PRODUCT_COLUMNS)
     height = hardware.even_share(row_count, hardware.tile_entries() // width)
     column_tiles = _padded_tiles(columns, width, "edge")

@@ -1,0 +1,109 @@
+"""Running sweeps from the host, a fraction of a second at a time."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be found)
+from jax import Array
+from jax.sharding import Mesh
+from threadpoolctl import ThreadpoolController
+
+from gaussjax._src import hardware, noise
+from gaussjax._src.linalg.block_step import STEADY_SWEEPS, Noise, System, build_system, run_blocks
+from gaussjax._src.linalg.blocks import count_blocks, node_sizes
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.pytree import is_traced
+
+BLOCK_SIZE = 256
+_SECONDS_PER_PIECE = 0.5
+
+Carry = tuple[Array, Any]  # a state, and its weights or None
+
+
+class Sweeper:
+    """Sweeps over one covariance. The blocks of each depend only on the seed and its number."""
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        seed: Array,
+        block_size: int = BLOCK_SIZE,
+        with_nugget: bool = True,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self.system = build_system(covariance, noise.derive(seed, 0), block_size, with_nugget, mesh)
+        self.blocks = count_blocks(covariance.dim, block_size)
+        self._seed = noise.derive(seed, 1)
+        self._planned: tuple[int, Array] | None = None
+        entries = covariance.dim * node_sizes(covariance.dim, block_size)[-1]
+        self._stride = max(1, hardware.chunk_entries() // 8 // entries)
+
+    def zeros(self, columns: int) -> Array:
+        return _zeros(self.system, columns)
+
+    def piece(
+        self, carry: Carry, number: int, start: int, source: Noise | None = None
+    ) -> tuple[Carry, int]:
+        """Go on with sweep `number` from block `start`. Also returns the block reached."""
+        if self._planned is None or self._planned[0] != number:
+            self._planned = number, self._plan(number)
+        blocks, stop = self._planned[1], min(self.blocks, start + self._stride)
+        began = time.perf_counter()
+        with serial_blas():
+            carry = run_blocks(
+                self.system, blocks, carry[0], max(number, 0), source, (start, stop), carry[1]
+            )
+            jax.block_until_ready(carry)
+        if jax.process_count() == 1:  # processes must all cut the work alike
+            fitting = (stop - start) * _SECONDS_PER_PIECE / (time.perf_counter() - began)
+            self._stride = max(1, min(8 * self._stride, int(fitting), self.blocks))
+        return carry, stop
+
+    def sweep(self, carry: Carry, number: Any, source: Noise | None = None) -> Carry:
+        """A whole sweep. This may be traced."""
+        if is_traced(self.system, carry, number, source):
+            age = jnp.maximum(number, 0)
+            return run_blocks(
+                self.system, self._plan(number), carry[0], age, source, None, carry[1]
+            )
+        block = 0
+        while block < self.blocks:
+            carry, block = self.piece(carry, number, block, source)
+        return carry
+
+    def relax(self, residual: Array, number: int) -> tuple[Array, Array]:
+        """One Gauss-Seidel sweep for `V a = residual`, from zero. Returns `a` and `V a`."""
+        start = self.system.to_rows(-residual), jnp.zeros_like(residual)
+        state, weights = self.sweep(start, number % STEADY_SWEEPS)
+        return weights, self.system.to_sites(state) + residual
+
+    def _plan(self, number: Any) -> Array:
+        # Pilot sweeps have negative numbers, which wrap round to counters that nothing else uses.
+        return self.system.plan(noise.derive(self._seed, number & 0x7FFFFFFF))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _zeros(system: System, columns: int) -> Array:
+    state = jnp.zeros((len(system.rows.order), columns), system.covariance.dtype)
+    return hardware.split(state, system.mesh)
+
+
+_blas_lock = threading.Lock()
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: its idle threads spin, and halve the speed of XLA's own."""
+    if not hardware.on_cpu():
+        yield
+        return
+    # The limit is the whole process's, so two threads must not interleave setting and restoring.
+    with _blas_lock, _thread_pools().limit(limits=1, user_api="blas"):
+        yield

@@ -1,0 +1,116 @@
+"""The paper's step, `X ← X + (g - X[i]) V[:, i]` on the correlation scale, many at a time."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh, PartitionSpec
+
+from gaussjax._src import hardware, noise
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.tiles import product
+from gaussjax._src.methods.integrand import Integrand, Sums
+from gaussjax._src.pytree import take
+
+REPLAY_BLOCK = 256
+
+
+class Stretch(NamedTuple):
+    """`count` consecutive steps. `order` is None for random indices, and else is read from `at`."""
+
+    noise_seed: Array
+    index_seed: Array
+    first: Any
+    count: Any
+    order: Array | None
+    at: Any
+
+    def indices(self, chain: Any, length: int, dim: int) -> Array:
+        if self.order is None:
+            return noise.index(self.index_seed, noise.counters(self.first, length), chain, dim)
+        return self.order[(self.at + jnp.arange(length)) % len(self.order)]
+
+    def normals(self, chain: Any, length: int, dtype: Any) -> Array:
+        return noise.normal(self.noise_seed, noise.counters(self.first, length), chain, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def run_steps(
+    covariance: Covariance,
+    values: Array,
+    chains: Array,
+    stretch: Stretch,
+    integrand: Integrand | None,
+    length: int,
+    mesh: Mesh | None = None,
+) -> tuple[Array, Sums | None]:
+    """Move each row of `values` through a stretch of up to `length` steps, summing any `h`."""
+    run = jax.vmap(functools.partial(_one_chain, length), (None, 0, 0, None, None))
+    if mesh is not None:
+        whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)
+        specs = (whole, divided, divided, whole, whole)
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False)
+    return run(covariance, values, chains, stretch, integrand)
+
+
+def _one_chain(
+    length: int,
+    covariance: Covariance,
+    start: Array,
+    chain: Array,
+    stretch: Stretch,
+    integrand: Integrand | None,
+) -> tuple[Array, Sums | None]:
+    sites = covariance.sites()
+    indices = stretch.indices(chain, length, covariance.dim)
+    is_taken = jnp.arange(length) < stretch.count
+    scales = jnp.where(is_taken, covariance.scale()[indices], 0)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def change(index: Array, size: Array) -> Array:
+        return size * covariance.column(sites, index)
+
+    def step(carry: tuple[Array, Sums | None], drawn: tuple) -> tuple[tuple, None]:
+        (values, sums), (index, normal, scale, taken) = carry, drawn
+        # Without the barrier XLA reads values[index] within the update, and so must copy them.
+        size = jax.lax.optimization_barrier((normal - values[index] * scale) * scale)
+        values = values + change(index, size)
+        if integrand is not None and sums is not None:
+            sums = jax.tree.map(
+                functools.partial(jnp.where, taken), sums.add(integrand, values), sums
+            )
+        return (values, sums), None
+
+    sums = None if integrand is None else Sums.empty(integrand)
+    drawn = indices, stretch.normals(chain, length, start.dtype), scales, is_taken
+    return jax.lax.scan(step, (start, sums), drawn)[0]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def replay_steps(covariance: Covariance, columns: Array, stretch: Stretch, blocks: int) -> Array:
+    """The first chain's steps without their noise, applied to every column.
+
+    A triangular solve takes `REPLAY_BLOCK` steps at once, and turns them into a matrix product.
+    """
+    sites, length = covariance.sites(), blocks * REPLAY_BLOCK
+    indices = stretch.indices(np.uint32(0), length, covariance.dim)
+    scales = jnp.where(jnp.arange(length) < stretch.count, covariance.scale()[indices], 0)
+
+    def block(columns: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:
+        index, scale = drawn[0], drawn[1][:, None]
+        chosen, nugget = take(sites, index), covariance.nugget[index, None]
+        matrix = covariance.tile(chosen, chosen) + jnp.where(
+            index[:, None] == index[None], nugget, 0
+        )
+        sizes = scale * solve_triangular(
+            matrix * scale * scale.T, -columns[index] * scale, lower=True, unit_diagonal=True
+        )
+        return (columns + product(covariance, chosen, sizes)).at[index].add(nugget * sizes), None
+
+    return jax.lax.scan(block, columns, (indices.reshape(blocks, -1), scales.reshape(blocks, -1)))[
+        0
+    ]

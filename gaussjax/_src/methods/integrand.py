@@ -1,0 +1,143 @@
+"""The user's `h` as a flat vector, and sums of it that stay accurate in float32."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gaussjax._src import hardware
+from gaussjax._src.closure import Closure
+from gaussjax._src.pytree import PyTree
+
+# Sums of at most this many terms are formed on the device; the host adds them up in float64.
+MOST_TERMS = 4096
+
+
+class Integrand(PyTree):
+    _static = ("antithetic",)
+    h: Closure
+    mean: Array
+    antithetic: bool
+
+    def __init__(self, h: Callable[[Array], Any], mean: Array, antithetic: bool) -> None:
+        self.h = Closure("h", h, jax.ShapeDtypeStruct(mean.shape, mean.dtype))
+        self.mean, self.antithetic = mean, antithetic
+        if not self.size:
+            raise ValueError("h returns nothing. It must return a number, an array or a pytree.")
+        if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in self._outputs()):
+            raise ValueError("h returns complex numbers. Return their real and imaginary parts.")
+
+    def _outputs(self) -> list[Any]:
+        return jax.tree.leaves(self.h.program.outputs)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self._outputs())
+
+    @property
+    def dtype(self) -> Any:
+        wide = any(leaf.dtype.itemsize == 8 for leaf in self._outputs())
+        return np.dtype(np.float64) if wide else self.mean.dtype
+
+    def at(self, centred: Array) -> Array:
+        leaves = jax.tree.leaves(self.h(self.mean + centred))
+        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+
+    def layout(self) -> "Layout":
+        leaves, structure = jax.tree.flatten(self.h.program.outputs)
+        return Layout(jax.tree.unflatten(structure, [np.zeros(x.shape, bool) for x in leaves]))
+
+
+class Layout(NamedTuple):
+    """The shape of what `h` returns."""
+
+    example: Any
+
+    def unflatten(self, flat: np.ndarray) -> Any:
+        """The pytree whose entries are along the last axis of `flat`."""
+        leaves, structure = jax.tree.flatten(self.example)
+        parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+        shaped = (
+            part.reshape(flat.shape[:-1] + leaf.shape)[()]
+            for part, leaf in zip(parts, leaves, strict=True)
+        )
+        return jax.tree.unflatten(structure, shaped)
+
+    def names(self) -> list[str]:
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.example)]
+        keys = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+        return [f"h.{key}" if key[:1].isdigit() else key or "h" for key in keys]
+
+    def describe(self, entry: int) -> str:
+        """The name of one entry of the flat vector."""
+        for name, leaf in zip(self.names(), jax.tree.leaves(self.example), strict=True):
+            if entry < leaf.size:
+                index = [int(i) for i in np.unravel_index(entry, leaf.shape)]
+                return f"{name}{index or ''}"
+            entry -= leaf.size
+        raise IndexError(entry)
+
+
+class Sums(NamedTuple):
+    """One chain's sums, taken about its first value so that a large mean costs no digits."""
+
+    terms: Array
+    shift: Array
+    total: Array
+    squares: Array
+    asymmetric: Array
+
+    @classmethod
+    def empty(cls, integrand: Integrand) -> "Sums":
+        zeros = jnp.zeros(integrand.size, integrand.dtype)
+        return cls(jnp.zeros((), np.int32), zeros, zeros, zeros, zeros != 0)
+
+    def add(self, integrand: Integrand, centred: Array) -> "Sums":
+        value, asymmetric = integrand.at(centred), self.asymmetric
+        if integrand.antithetic:
+            mirrored = integrand.at(-centred)
+            value, asymmetric = value / 2 + mirrored / 2, asymmetric | (value != mirrored)
+        shift = jnp.where(self.terms == 0, value, self.shift)
+        gap = value - shift
+        return Sums(self.terms + 1, shift, self.total + gap, self.squares + gap**2, asymmetric)
+
+
+class Tally(NamedTuple):
+    """Of `draws` values from each chain: their means and squared deviations, as (chains, size)."""
+
+    draws: int
+    mean: np.ndarray
+    deviation: np.ndarray
+    asymmetric: np.ndarray
+
+    @classmethod
+    def of(cls, sums: Sums, chains: int) -> "Tally":
+        terms, *parts, asymmetric = (hardware.to_host(part)[:chains] for part in sums)
+        shift, total, squares = (part.astype(np.float64) for part in parts)
+        draws = int(terms[0])
+        with np.errstate(invalid="ignore"):  # the caller reports NaN
+            deviation = np.maximum(squares - total**2 / draws, 0)
+            return cls(draws, shift + total / draws, deviation, asymmetric.any(0))
+
+    def merge(self, other: "Tally") -> "Tally":
+        draws, gap = self.draws + other.draws, other.mean - self.mean
+        return Tally(
+            draws,
+            self.mean + gap * (other.draws / draws),
+            self.deviation + other.deviation + gap**2 * (self.draws * other.draws / draws),
+            self.asymmetric | other.asymmetric,
+        )
+
+
+def tally_draws(integrand: Integrand, centred: Array) -> Tally:
+    """The tally of one draw from each chain, one a column."""
+    return Tally.of(_sums_of_columns(integrand, centred), centred.shape[1])
+
+
+@jax.jit
+def _sums_of_columns(integrand: Integrand, centred: Array) -> Sums:
+    return jax.vmap(lambda draw: Sums.empty(integrand).add(integrand, draw), 1)(centred)

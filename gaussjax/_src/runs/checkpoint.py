@@ -1,0 +1,122 @@
+"""The checkpoint file. docs/checkpoints.md defines its format."""
+
+import contextlib
+import json
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from gaussjax._src import hardware
+from gaussjax._src.exceptions import warn
+from gaussjax._src.runs.fingerprint import difference
+
+FORMAT = "gaussjax-checkpoint"
+VERSION = 1
+
+_LEAST_SECONDS = 2.0
+# Waiting this many times as long as a write took keeps writing to 5 % of a run.
+_WAITS_PER_WRITE = 20
+
+Saved = dict[str, dict[str, Any]]  # groups of numbers, strings and arrays by name
+
+
+class UnwritableError(ValueError, OSError):
+    """The checkpoint's path cannot be written."""
+
+
+class Checkpoint:
+    """A file that belongs to one call. `saved` is what it held when it was opened, if anything."""
+
+    def __init__(self, path: Any, call: dict[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"checkpoint must be a file's path, not {path!r}.")
+        self.path = Path(os.path.realpath(os.path.expanduser(path)))
+        self._draft = self.path.with_name(f".{self.path.name}.partial")
+        self._call, self._due = call, 0.0
+        self.saved = self._load() if os.path.lexists(self.path) else None
+        if jax.process_index() == 0:
+            try:
+                self._draft.touch()
+                self._draft.unlink()
+            except OSError as error:
+                raise UnwritableError(
+                    f"checkpoint: cannot write {self.path} ({error.strerror}). Give a path in a "
+                    "folder that exists and is writable."
+                ) from error
+
+    def _refusal(
+        self, cause: str, cure: str = "Give another path, or delete it to start afresh."
+    ) -> ValueError:
+        return ValueError(f"checkpoint: {self.path} {cause}. It was left as it is. {cure}")
+
+    def _load(self) -> Saved:
+        if not self.path.is_file():
+            raise self._refusal("is a folder or a device, not a file", "Give a file's path.")
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise KeyError("format")
+                is_newer = header["version"] > VERSION
+                if not is_newer:
+                    differs = difference(header["call"], self._call)
+                    saved = header["scalars"]
+                    for member in [] if differs else header["arrays"]:
+                        group, name = member.split(".")
+                        saved[group][name] = archive[member]
+        except PermissionError as error:
+            raise self._refusal("cannot be read", "Check its permissions.") from error
+        except Exception as error:  # zipfile and NumPy each fail in many ways on damaged bytes
+            raise self._refusal(
+                "is truncated or damaged, or is not a gaussjax checkpoint"
+            ) from error
+        if is_newer:
+            raise self._refusal(
+                f"has format version {header['version']}, newer than this release's {VERSION}",
+                "Upgrade gaussjax to resume it.",
+            )
+        if differs:
+            raise self._refusal(f"belongs to another run: its {differs} is different")
+        return saved
+
+    def save_if_due(self, export: Callable[[], Saved]) -> None:
+        if hardware.as_first_process_says(time.monotonic() >= self._due):
+            self.save(export)
+
+    def save(self, export: Callable[[], Saved]) -> None:
+        began = time.monotonic()
+        scalars: Saved = {}
+        arrays = {}
+        for group, items in export().items():
+            scalars[group] = {name: item for name, item in items.items() if np.isscalar(item)}
+            for name in items.keys() - scalars[group].keys():
+                arrays[f"{group}.{name}"] = hardware.to_host(items[name])
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "call": self._call,
+            "scalars": scalars,
+            "arrays": sorted(arrays),
+        }
+        if jax.process_index() == 0:
+            self._write({"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays})
+        now = time.monotonic()
+        self._due = now + max(_LEAST_SECONDS, _WAITS_PER_WRITE * (now - began))
+
+    def _write(self, members: dict[str, Any]) -> None:
+        try:
+            with self._draft.open("wb") as file:
+                np.savez(file, **members)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(self._draft, self.path)
+        except OSError as error:  # a full disk must not cost the run itself
+            warn(f"checkpoint: could not write {self.path} ({error.strerror}). The run goes on.")
+        finally:
+            with contextlib.suppress(OSError):
+                self._draft.unlink()

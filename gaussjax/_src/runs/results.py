@@ -1,0 +1,185 @@
+"""What `sample` and `estimate` return."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from gaussjax._src import inputs
+from gaussjax._src.accuracy import Error
+from gaussjax._src.methods.base import Method
+from gaussjax._src.methods.integrand import Layout
+from gaussjax._src.pytree import has_tracer
+from gaussjax._src.runs import display
+from gaussjax._src.runs.moments import RHAT_DRAWS, Moments, standard_error
+
+
+class _Result(display.Summarised):
+    method: Method
+    _measure: Callable[[], Error]
+
+    @functools.cached_property
+    def error(self) -> Error:
+        return self._measure()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Figures only: the run behind them holds traced functions, which do not pickle."""
+        return {**vars(self), "error": self.error, "_measure": None}
+
+
+@jax.tree_util.register_pytree_node_class
+class Samples(_Result):
+    """Draws from `sample`. `numpy.asarray(draws)` gives the values, and it is a pytree.
+
+    Attributes:
+        values: The draws, of shape `(num_samples, d)`.
+        error: An `Error`: how far their covariance falls short of the target's.
+        method: The method used, with its amount of work filled in.
+    """
+
+    def __init__(self, values: Array, measure: Callable[[], Error], method: Method) -> None:
+        self._values, self._measure, self.method = values, measure, method
+        self._was_traced = False
+
+    @property
+    def values(self) -> Array:
+        # Traced code cannot raise, so its draws are checked when they come out.
+        if (
+            self._was_traced
+            and isinstance(self._values, jax.Array)
+            and not has_tracer(self._values)
+        ):
+            with jax.core.eval_context():
+                if not jnp.isfinite(self._values).all():
+                    raise ValueError(
+                        "The draws are not finite: a traced parameter is invalid, or the "
+                        "covariance is indefinite, or is singular under Cholesky. Make the same "
+                        "call outside jit and vmap to learn which."
+                    )
+            self._was_traced = False
+        return self._values
+
+    def tree_flatten(self) -> tuple[tuple[Array, Error], Method]:
+        return (self._values, self.error), self.method
+
+    @classmethod
+    def tree_unflatten(cls, method: Method, children: tuple[Array, Error]) -> "Samples":
+        samples = object.__new__(cls)
+        samples._values, samples.error = children
+        samples.method, samples._was_traced = method, True
+        return samples
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        shape, dtype = np.shape(self._values), getattr(self._values, "dtype", "")
+        return [
+            ("values", f"shape {shape}, {dtype}"),
+            ("error", str(self.error)),
+            ("method", repr(self.method)),
+        ]
+
+
+class Estimate(_Result):
+    """An estimate of `E[h(X)]`, from `estimate`. Figures are float64, shaped as `h`'s result is.
+
+    Attributes:
+        value: The mean of `chain_means`.
+        stderr: Its standard error, from the spread of the independent chains.
+        chain_means: Each chain's mean of `h`, along a new first axis.
+        draws_per_chain: How many draws each mean is of. An antithetic pair counts as one.
+        rhat: Split R-hat; near 1 when the chains agree. If they have under 4 draws, reading it
+            runs them on that far, without changing this estimate.
+        error: An `Error`, for the first draw that counts. Later draws are closer.
+        method: The method used, with its amount of work filled in.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        layout: Layout,
+        measure: Callable[[], Error],
+        method: Method,
+        go_on: Callable[..., "Estimate"],
+    ) -> None:
+        self._moments, self._layout, self._measure = moments, layout, measure
+        self._go_on: Callable[..., Estimate] | None = go_on
+        means = moments.total().mean
+        self.value = layout.unflatten(means.mean(0))
+        self.stderr = layout.unflatten(standard_error(means))
+        self.chain_means = layout.unflatten(means)
+        self.draws_per_chain, self._chains, self.method = moments.draws, len(means), method
+
+    def _has_rhat(self) -> bool:
+        return len(self._moments.finished()) >= 2 and self.draws_per_chain >= RHAT_DRAWS
+
+    @functools.cached_property
+    def rhat(self) -> Any:
+        if self._has_rhat():
+            return self._layout.unflatten(self._moments.split_rhat())
+        assert self._go_on is not None
+        return self._go_on(draws=max(RHAT_DRAWS, 2 * self._moments.size)).rhat
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of a Student confidence interval over the chains."""
+        if not 0 < inputs.as_scalar("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+        width = scipy.special.stdtrit(self._chains - 1, (1 + float(level)) / 2)
+        return (
+            jax.tree.map(lambda value, stderr: value - width * stderr, self.value, self.stderr),
+            jax.tree.map(lambda value, stderr: value + width * stderr, self.value, self.stderr),
+        )
+
+    def refine(self, atol: float, *, progress: bool = True, checkpoint: Any = None) -> "Estimate":
+        """A new estimate that goes on from this one until its standard error is at most `atol`.
+
+        The draws so far are kept, unless their burn-in is too short for the new `atol`.
+        `progress` and `checkpoint` are as for `estimate`.
+        """
+        if self._go_on is None:
+            raise ValueError(
+                "This estimate was copied or unpickled, so its chains are gone. Refine the "
+                "original, or run estimate again."
+            )
+        atol = inputs.as_positive_float("atol", atol)
+        return self._go_on(atol=atol, progress=progress, checkpoint=checkpoint)
+
+    def to_arviz(self) -> Any:
+        """The values of `h` as the posterior group of ArviZ's container; needs the `arviz` extra.
+
+        A long chain is given as up to 64 means of equal, consecutive segments.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        segments = self._moments.finished() or self._moments.segments
+        values = self._layout.unflatten(np.stack([segment.mean for segment in segments], axis=1))
+        posterior = dict(zip(self._layout.names(), jax.tree.leaves(values), strict=True))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*chain.*draw")  # short chains look transposed
+            if arviz.__version__.startswith("0."):
+                return arviz.from_dict(posterior=posterior)
+            return arviz.from_dict({"posterior": posterior})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "rhat": self.rhat, "_go_on": None}
+
+    def _rows(self) -> list[tuple[str, str]]:
+        figures = map(jax.tree.leaves, (self.value, self.stderr))
+        rows = display.value_rows(self._layout.names(), *figures)
+        rows.append(("draws", f"{self._chains} chains × {self.draws_per_chain:,}"))
+        if self._has_rhat():
+            worst = max(np.max(leaf, initial=0) for leaf in jax.tree.leaves(self.rhat))
+            rows.append(("rhat", f"{worst:.3f}"))
+        return [*rows, ("error", str(self.error)), ("method", repr(self.method))]

@@ -1,0 +1,133 @@
+"""Pictures of draws and of their accuracy. They need matplotlib, from the `plot` extra.
+
+Each function draws on `ax`, or on a new figure's axes, and returns the axes.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from gaussjax._src import geometry, inputs
+from gaussjax._src.runs.moments import running_means, standard_error
+from gaussjax._src.runs.results import Estimate, Samples
+from gaussjax._src.targets.gaussian import Gaussian, model_of
+from gaussjax._src.variogram import variograms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["error", "field", "running_estimate", "variogram"]
+
+_MOST_CURVES = 20
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as missing:
+        raise ImportError("gaussjax.plot needs matplotlib: pip install matplotlib") from missing
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _as_rows(name: str, values: Any, dim: int) -> np.ndarray:
+    rows = np.atleast_2d(inputs.as_numbers(name, values))
+    if rows.shape[1:] != (dim,):
+        raise ValueError(f"{name} has shape {rows.shape}. Give one value for each of {dim} points.")
+    return rows
+
+
+def field(points: Any, values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """A field at its points: a coloured map in the plane, or curves on a line.
+
+    Args:
+        points: Shape `(d, 2)` or `(d,)`. For the globe, give longitudes and latitudes.
+        values: Shape `(d,)`, or `Samples`: a map shows the first draw, and curves the first 20.
+        ax: The axes to draw on.
+        style: Passed to matplotlib's `scatter`, or to `plot`.
+    """
+    points = geometry.as_points(points)
+    rows = _as_rows("values", values, len(points))
+    if points.shape[1] > 2:
+        raise ValueError(f"points has {points.shape[1]} axes. Give the two to draw the field over.")
+    ax = _axes(ax)
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0])
+        ax.plot(points[order, 0], rows[:_MOST_CURVES, order].T, **{"linewidth": 1, **style})
+        return ax
+    area = np.prod(ax.get_window_extent().size * 72 / ax.figure.dpi)
+    style = {"s": min(60, 1.5 * area / len(points)), "linewidths": 0, "rasterized": True, **style}
+    ax.figure.colorbar(
+        ax.scatter(points[:, 0], points[:, 1], c=rows[0], **style), ax=ax, shrink=0.8
+    )
+    ax.set_aspect("equal")
+    return ax
+
+
+def error(result: Samples | Estimate, *, ax: "Axes | None" = None) -> "Axes":
+    """`error.max` and `error.mean` after each sweep, or along a `Coordinate` chain."""
+    if not isinstance(result, Samples | Estimate):
+        raise ValueError(f"result must come from sample or estimate, not {type(result).__name__}.")
+    work, worst, mean = np.asarray(result.error._history).T
+    ax = _axes(ax)
+    ax.plot(work, worst, "o-", label="worst site")
+    ax.plot(work, mean, "s-", label="mean")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+    ax.set(xlabel=f"{result.error._unit}s", ylabel="relative variance shortfall")
+    if worst.all():
+        ax.set_yscale("log")
+    ax.legend()
+    return ax
+
+
+def running_estimate(
+    estimate: Estimate, *, level: float = 0.95, entry: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """The estimate and its interval as the draws came in.
+
+    Args:
+        estimate: The result of `estimate`.
+        level: The interval's confidence level.
+        entry: Which number to show if `h` returns several, counting through its flattened leaves.
+        ax: The axes to draw on.
+    """
+    if not isinstance(estimate, Estimate):
+        raise ValueError(f"estimate must come from estimate, not {type(estimate).__name__}.")
+    estimate.interval(level)  # checks the level
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(estimate.value))
+    if inputs.as_count("entry", entry, 0) >= size:
+        raise ValueError(f"entry is {entry}, but h returns {size} numbers. Count from 0.")
+    draws, means = running_means(estimate._moments, entry)
+    value = means.mean(0)
+    width = scipy.special.stdtrit(len(means) - 1, (1 + level) / 2) * standard_error(means)
+    ax = _axes(ax)
+    (line,) = ax.plot(draws, value, ".-", label="estimate")
+    band = {"color": line.get_color(), "alpha": 0.25, "label": f"{100 * level:g} % interval"}
+    ax.fill_between(draws, value - width, value + width, **band)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+    ax.set(xlabel="draws from each chain", ylabel=f"mean of {estimate._layout.describe(entry)}")
+    ax.legend()
+    return ax
+
+
+def variogram(target: Gaussian, draws: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The draws' variogram against the model's, over the same sample of pairs of points.
+
+    Args:
+        target: A Gaussian from `from_points`, conditioned or not.
+        draws: `Samples` of it, or their values.
+        ax: The axes to draw on.
+    """
+    model = model_of(target)
+    distance, expected, seen = variograms(model, _as_rows("draws", draws, model.dim))
+    ax = _axes(ax)
+    ax.plot(distance, expected, label="model")
+    bars = 2 * standard_error(seen) if len(seen) > 1 else None
+    label = "draw" if bars is None else "draws, ± 2 standard errors"
+    ax.errorbar(distance, seen.mean(0), bars, fmt="o", markersize=4, label=label)
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    ax.legend()
+    return ax
