@@ -58,7 +58,8 @@ def field(points: Any, values: Any, *, ax: "Axes | None" = None, **style: Any) -
         order = np.argsort(points[:, 0])
         ax.plot(points[order, 0], rows[:_MOST_CURVES, order].T, **{"linewidth": 1, **style})
         return ax
-    area = np.prod(ax.get_window_extent().size * 72 / ax.figure.dpi)
+    box = ax.get_window_extent()
+    area = box.width * box.height * (72 / ax.figure.dpi) ** 2
     style = {"s": min(60, 1.5 * area / len(points)), "linewidths": 0, "rasterized": True, **style}
     ax.figure.colorbar(
         ax.scatter(points[:, 0], points[:, 1], c=rows[0], **style), ax=ax, shrink=0.8
@@ -105,8 +106,8 @@ def running_estimate(
     width = scipy.special.stdtrit(len(means) - 1, (1 + level) / 2) * standard_error(means)
     ax = _axes(ax)
     (line,) = ax.plot(draws, value, ".-", label="estimate")
-    band = {"color": line.get_color(), "alpha": 0.25, "label": f"{100 * level:g} % interval"}
-    ax.fill_between(draws, value - width, value + width, **band)
+    label, colour = f"{100 * level:g} % interval", line.get_color()
+    ax.fill_between(draws, value - width, value + width, color=colour, alpha=0.25, label=label)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
     ax.set(xlabel="draws from each chain", ylabel=f"mean of {estimate._layout.describe(entry)}")
     ax.legend()

@@ -1,8 +1,9 @@
 """What the machine offers: its memory, the sizes that suit it, and its devices."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,12 +12,15 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gaussjax._src.pytree import is_traced
+
 T = TypeVar("T")
 
 AXIS = "devices"
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_MEMORY = 4 * 2**30
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def _device() -> Any:
@@ -64,6 +68,24 @@ def batch_entries() -> int:
 def chunk_entries() -> int:
     """Covariance entries that take well under a second."""
     return 2**28 if on_cpu() else 2**33
+
+
+class HotFunction:
+    """`jax.jit` for the inner loops, which asks a CPU for its widest vectors.
+
+    Only an outermost `jit` can set compiler options, so under a trace it is the plain one.
+    """
+
+    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> None:
+        self.plain = jax.jit(function, static_argnums=static_argnums)
+        self._wide = jax.jit(function, static_argnums=static_argnums, compiler_options=_WIDE_VECTORS)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._wide if on_cpu() and not is_traced(arguments) else self.plain)(*arguments)
+
+
+def hot(*static_argnums: int) -> Callable[[Callable[..., Any]], HotFunction]:
+    return functools.partial(HotFunction, static_argnums=static_argnums)
 
 
 def even_share(total: int, most: int) -> int:

@@ -91,7 +91,8 @@ class Stationary(Kernel):
     def _features(self, points: Array, origin: Array) -> Any:
         if self.rotation is not None:
             points = jnp.matmul(points, self._axes(points.shape[1]), precision="highest")
-        scaled = points / self.length_scale.reshape(1, -1)
+        # XLA turns a division by a constant into this, so jit then changes no rounding.
+        scaled = points * (1 / self.length_scale.reshape(1, -1))
         return tuple(scaled.T) if points.shape[1] <= _MAX_UNROLLED_AXES else (scaled,)
 
     def _pair(self, a: Any, b: Any) -> Array:

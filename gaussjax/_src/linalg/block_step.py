@@ -112,11 +112,11 @@ class Noise(NamedTuple):
     """The noise of one sweep. Columns past `len(chains)` get none."""
 
     seed: Array
-    chains: Array
+    chains: Any
     ridge_boost: Any = 1.0
 
 
-@jax.jit
+@hardware.hot()
 def run_blocks(
     system: System,
     blocks: Array,

@@ -66,8 +66,11 @@ class Covariance(PyTree, abc.ABC):
         values = jax.vmap(self.entry, (0, None))(sites, take(sites, index))
         return values + jnp.where(jnp.arange(self.dim) == index, self.nugget[index], 0)
 
-    @jax.jit
     def dense(self) -> Array:
+        return self._all_entries()
+
+    @jax.jit
+    def _all_entries(self) -> Array:
         sites = self.sites()
         return self.tile(sites, sites) + jnp.diag(self.nugget)
 

@@ -175,7 +175,7 @@ def product(covariance: Covariance, columns: Any, vectors: Array) -> Array:
     return jnp.concatenate(parts)[:dim]
 
 
-@jax.jit
+@hardware.hot()
 def _product(covariance: Covariance, slab: Array | None, columns: Any, vectors: Array) -> Array:
     rows = covariance.sites() if slab is None else take(covariance.sites(), slab)
     row_count = covariance.dim if slab is None else len(slab)

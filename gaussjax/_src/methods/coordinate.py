@@ -84,7 +84,7 @@ class Coordinate(Method):
         seeds = request.stream(Stream.STEPS), request.stream(Stream.INDICES)
         stretch = Stretch(*seeds, 0, 1, self._indices(request.model.dim), state.steps)
         chains = np.arange(request.chains, dtype=np.uint32)
-        return run_steps(request.model.covariance, state.centred, chains, stretch, None, 1)[0]
+        return run_steps(request.model.covariance, state.centred, chains, stretch, None, 1, None)[0]
 
     def _chains(self, request: Request) -> Chains:
         return CoordinateChains(self, request)

@@ -26,7 +26,7 @@ class Stretch(NamedTuple):
     index_seed: Array
     first: Any
     count: Any
-    order: Array | None
+    order: Any
     at: Any
 
     def indices(self, chain: Any, length: int, dim: int) -> Array:
@@ -38,7 +38,7 @@ class Stretch(NamedTuple):
         return noise.normal(self.noise_seed, noise.counters(self.first, length), chain, dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@hardware.hot(5, 6)
 def run_steps(
     covariance: Covariance,
     values: Array,
@@ -46,7 +46,7 @@ def run_steps(
     stretch: Stretch,
     integrand: Integrand | None,
     length: int,
-    mesh: Mesh | None = None,
+    mesh: Mesh | None,
 ) -> tuple[Array, Sums | None]:
     """Move each row of `values` through a stretch of up to `length` steps, summing any `h`."""
     run = jax.vmap(functools.partial(_one_chain, length), (None, 0, 0, None, None))
@@ -74,23 +74,23 @@ def _one_chain(
     def change(index: Array, size: Array) -> Array:
         return size * covariance.column(sites, index)
 
-    def step(carry: tuple[Array, Sums | None], drawn: tuple) -> tuple[tuple, None]:
-        (values, sums), (index, normal, scale, taken) = carry, drawn
-        # Without the barrier XLA reads values[index] within the update, and so must copy them.
-        size = jax.lax.optimization_barrier((normal - values[index] * scale) * scale)
-        values = values + change(index, size)
+    def step(carry: tuple[Array, Array, Sums | None], drawn: tuple) -> tuple[tuple, None]:
+        # The next site's value is carried, since reading it within the update would force a copy.
+        (values, current, sums), (index, following, normal, scale, taken) = carry, drawn
+        values = values + change(index, (normal - current * scale) * scale)
         if integrand is not None and sums is not None:
-            sums = jax.tree.map(
-                functools.partial(jnp.where, taken), sums.add(integrand, values), sums
-            )
-        return (values, sums), None
+            added = sums.add(integrand, values)
+            sums = jax.tree.map(functools.partial(jnp.where, taken), added, sums)
+        return (values, values[following], sums), None
 
-    sums = None if integrand is None else Sums.empty(integrand)
-    drawn = indices, stretch.normals(chain, length, start.dtype), scales, is_taken
-    return jax.lax.scan(step, (start, sums), drawn)[0]
+    normals = stretch.normals(chain, length, start.dtype)
+    first = start, start[indices[0]], None if integrand is None else Sums.empty(integrand)
+    drawn = indices, jnp.roll(indices, -1), normals, scales, is_taken
+    (values, _, sums), _ = jax.lax.scan(step, first, drawn)
+    return values, sums
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@hardware.hot(3)
 def replay_steps(covariance: Covariance, columns: Array, stretch: Stretch, blocks: int) -> Array:
     """The first chain's steps without their noise, applied to every column.
 

@@ -121,7 +121,7 @@ class Tally(NamedTuple):
         draws = int(terms[0])
         with np.errstate(invalid="ignore"):  # the caller reports NaN
             deviation = np.maximum(squares - total**2 / draws, 0)
-            return cls(draws, shift + total / draws, deviation, asymmetric.any(0))
+            return cls(draws, shift + total / draws, deviation, np.asarray(asymmetric.any(0)))
 
     def merge(self, other: "Tally") -> "Tally":
         draws, gap = self.draws + other.draws, other.mean - self.mean

@@ -107,8 +107,8 @@ def _run(
     checkpoint: Any = None,
 ) -> Estimate:
     """Run to `atol`, or quietly to a number of `draws`: afresh, or on from an earlier estimate."""
-    assert request.integrand is not None
     request = request._replace(bias_limit=None if atol is None else _BIAS_SHARE * atol)
+    assert request.integrand is not None
     store = None
     if checkpoint is not None:
         call = fingerprint(

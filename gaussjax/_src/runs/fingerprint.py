@@ -71,13 +71,13 @@ def _digest(parts: Iterable[Any]) -> str:
         array = np.ascontiguousarray(part)
         digest.update(str(array.shape).encode())
         digest.update(
-            array.astype(array.dtype.newbyteorder("<"), copy=False).ravel().view(np.uint8)
+            array.astype(array.dtype.newbyteorder("<"), copy=False).ravel().view(np.uint8).data
         )
     return digest.hexdigest()
 
 
 def _data(model: Model) -> list[Any]:
-    data = [model.prior_mean, model.covariance.nugget]
+    data: list[Any] = [model.prior_mean, model.covariance.nugget]
     data += [getattr(model.covariance, name, ()) for name in ("points", "origin", "matrix")]
     if (seen := model.observations) is not None:
         data += [seen.points, seen.nugget, seen.residuals, seen.unknown_mean]
