@@ -78,7 +78,9 @@ class HotFunction:
 
     def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> None:
         self.plain = jax.jit(function, static_argnums=static_argnums)
-        self._wide = jax.jit(function, static_argnums=static_argnums, compiler_options=_WIDE_VECTORS)
+        self._wide = jax.jit(
+            function, static_argnums=static_argnums, compiler_options=_WIDE_VECTORS
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._wide if on_cpu() and not is_traced(arguments) else self.plain)(*arguments)

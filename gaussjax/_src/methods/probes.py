@@ -23,7 +23,7 @@ from gaussjax._src.pytree import has_tracer
 from gaussjax._src.targets.model import Model
 
 # Directions whose variance is below the ridge fill in slowly, so the pilot overfills them.
-_RIDGE_BOOST = 10.0
+_RIDGE_BOOST = 4.0
 _SLOWEST_RATE = 0.9
 _MAGNIFIED_SHORTFALL = 0.25
 

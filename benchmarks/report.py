@@ -1,0 +1,53 @@
+"""Timing, and writing results."""
+
+import json
+import os
+import platform
+import time
+from pathlib import Path
+
+import jax
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def timed(work):
+    """The seconds that `work()` takes, and its result."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - began, result
+
+
+def race(contenders, rounds=3):
+    """Each one's first time and best warm time. They take turns, so that noise hits all alike."""
+    times = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, work in contenders.items():
+            times[name].append(timed(work)[0])
+    return {name: {"first": first, "warm": min(warm)} for name, (first, *warm) in times.items()}
+
+
+def path(name):
+    RESULTS.mkdir(exist_ok=True)
+    return RESULTS / name
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return "–" if value is None else str(value)
+
+
+def save(name, rows):
+    """Write `rows` as JSON with the machine's description, and print them as a table."""
+    machine = {
+        "device": jax.devices()[0].device_kind,
+        "cpus": os.cpu_count(),
+        "architecture": platform.machine(),
+        "jax": jax.__version__,
+    }
+    path(f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}, indent=1))
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = [columns, ["---"] * len(columns)]
+    lines += [[_cell(row.get(column)) for column in columns] for row in rows]
+    print(f"\n{name}", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
