@@ -47,13 +47,13 @@ def table_1_row(dim):
     }
 
 
-def table_2_rows(dim, with_study):
+def table_2_rows(dim, chains):
     target = models.paper_model(dim)
     average, rmse, seconds, _ = TABLE_2.get(dim, (None,) * 4)
     rows = [{"d": dim, "method": "paper", "average": average, "RMSE": rmse, "seconds": seconds}]
-    if with_study:
+    if chains:
         seconds, study = report.timed(
-            lambda: gj.mse_study(KEY, target, jnp.max, method=gj.Coordinate())
+            lambda: gj.mse_study(KEY, target, jnp.max, method=gj.Coordinate(), num_chains=chains)
         )
         rows.append(
             {
@@ -61,8 +61,8 @@ def table_2_rows(dim, with_study):
                 "method": "Coordinate",
                 "average": study.value,
                 "RMSE": study.rmse,
-                "seconds": seconds / 200,
-                "stderr of average": np.sqrt(study.variance / 100),
+                "seconds": seconds / (2 * chains),
+                "stderr of average": np.sqrt(study.variance / chains),
             }
         )
     for method in (gj.Sweep(), gj.Cholesky()):
@@ -141,12 +141,17 @@ def plot_bounds(dim=100):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--long", action="store_true", help="add the rows that take most of an hour"
+        "--long",
+        type=int,
+        nargs="?",
+        const=100,
+        metavar="CHAINS",
+        help="add Coordinate at d = 10,000, which takes half an hour with the default 100 chains",
     )
-    is_long = parser.parse_args().long
+    long_chains = parser.parse_args().long
     report.save("table_1", [table_1_row(dim) for dim in TABLE_1])
-    rows = [row for dim in TABLE_1 for row in table_2_rows(dim, is_long or dim < 10_000)]
-    report.save("table_2", rows + largest_rows())
+    rows = [row for dim in (10, 100, 1000) for row in table_2_rows(dim, 100)]
+    report.save("table_2", rows + table_2_rows(10_000, long_chains) + largest_rows())
     plot_bounds()
 
 

@@ -81,8 +81,8 @@ def test_the_error_is_that_of_the_conditional_draws():
     true = ((missing[:DIM] - weights @ missing[DIM:]) ** 2).sum(1) / np.asarray(target.variance)
     error = gj.sample(KEY, target, method=gj.Sweep(sweeps=1, block_size=2)).error
     assert error.max > true.max() / 2
-    assert true.mean() / 2 < error.mean < 3 * true.mean()
-    assert true.mean() > 4 * (missing[:DIM] ** 2).sum(1).mean() / 2
+    assert error.mean == pytest.approx(true.mean(), rel=0.3)
+    assert (missing[:DIM] ** 2).sum(1).mean() / 2 != pytest.approx(true.mean(), rel=0.5)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

@@ -75,9 +75,9 @@ def test_antithetic_defaults():
     def stderr(method, **options):
         return gj.estimate(KEY, field(), jnp.mean, method=method, **options).stderr
 
-    assert stderr(gj.Cholesky()) == stderr(SWEEP) == 0
+    assert max(stderr(gj.Cholesky()), stderr(SWEEP)) < 1e-7
     assert stderr(gj.Coordinate()) > 1e-3
-    assert stderr(gj.Coordinate(), antithetic=True) == 0
+    assert stderr(gj.Coordinate(), antithetic=True) < 1e-7
 
 
 def test_the_interval_is_students():

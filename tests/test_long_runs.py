@@ -87,8 +87,9 @@ import sys, jax.numpy as jnp, gaussjax as gj
 from tests.helpers import KEY, field
 from gaussjax._src.runs import checkpoint
 checkpoint._LEAST_SECONDS = checkpoint._WAITS_PER_WRITE = 0
+path, atol = sys.argv[1], float(sys.argv[2])
 try:
-    gj.estimate(KEY, field(), jnp.max, method=gj.Cholesky(), atol=float(sys.argv[2]), checkpoint=sys.argv[1])
+    gj.estimate(KEY, field(), jnp.max, method=gj.Cholesky(), atol=atol, checkpoint=path)
 except gj.Interrupted as stop:
     print(stop.partial.value, stop.partial.stderr)
 """

@@ -86,7 +86,7 @@ def test_skipping_far_cells_changes_nothing(kernel, monkeypatch):
     cells, reached = tiles._cells_in_reach(
         target._model.covariance, chains.system.rows.boxes, columns
     )
-    assert reached < 0.6 * len(cells)
+    assert int(reached) < 0.6 * len(cells)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ each_method = pytest.mark.parametrize("method", FIXED.values(), ids=FIXED)
 
 @each_method
 def test_jit_and_vmap_give_the_plain_result(method):
+    chex.clear_trace_counter()
+
     @jax.jit
     @jax.vmap
     @chex.assert_max_traces(1)
@@ -86,7 +88,9 @@ def test_a_target_is_a_pytree_to_differentiate_without_jit():
     target = field(nugget=0)
     slopes = jax.grad(loss)(target)
     chex.assert_tree_all_finite(slopes)
-    assert slopes._model.covariance.kernel.variance == pytest.approx(loss(target) / 2, rel=1e-3)
+    assert slopes._model.covariance.kernel.variance == pytest.approx(
+        float(loss(target)) / 2, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("method", [gj.Sweep(sweeps=2), gj.Coordinate(20_000)], ids=repr)

@@ -54,7 +54,7 @@ class Closure(PyTree):
 
     def __call__(self, *arguments: Any) -> Any:
         flat = jax.core.eval_jaxpr(self.program.jaxpr, self.arrays, *arguments)
-        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
+        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), map(jnp.asarray, flat))
 
 
 def scalar_closure(name: str, function: Callable[..., Any], argument: Any) -> Closure:

@@ -84,6 +84,6 @@ def midpoint(points: Numbers, dtype: Any) -> jax.Array:
 def centre(points: Numbers, origin: jax.Array) -> jax.Array:
     """Subtract a `midpoint` in float64, and only then round to the working dtype."""
     if has_tracer(points, origin):
-        return (jnp.asarray(points, origin.dtype) - origin[0]) - origin[1]
+        return (jnp.asarray(points, origin.dtype) - origin[:1]) - origin[1:]
     high, low = np.asarray(origin, np.float64)
     return inputs.to_device("points", (points.astype(np.float64) - high) - low, origin.dtype)

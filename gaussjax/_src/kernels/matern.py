@@ -78,7 +78,7 @@ def _log_density(nu: Any, log_g: Any, xp: Any) -> Any:
 
 def _mixture(nu: Array, squared: Array) -> Array:
     # These nodes are dense where a large ν peaks, and reach far into a small ν's left tail.
-    steps = np.linspace(-2.8, 1.6, 256)
+    steps = np.linspace(-2.8, 1.6, 400)
     nodes = jnp.asarray(4 * steps - np.expm1(-2 * steps), squared.dtype)
     spacing = jnp.asarray(4 + 2 * np.exp(-2 * steps), squared.dtype)
     weights = jax.nn.softmax(_log_density(nu, nodes, jnp) + jnp.log(spacing))

@@ -64,7 +64,8 @@ class Covariance(PyTree, abc.ABC):
     def column(self, sites: Any, index: Array) -> Array:
         """One column of `V`."""
         values = jax.vmap(self.entry, (0, None))(sites, take(sites, index))
-        return values + jnp.where(jnp.arange(self.dim) == index, self.nugget[index], 0)
+        is_own = jnp.arange(self.dim, dtype=index.dtype) == index
+        return values + jnp.where(is_own, self.nugget[index], 0)
 
     def dense(self) -> Array:
         return self._all_entries()

@@ -59,11 +59,16 @@ class Rows(PyTree):
         cells_per_tile = hardware.even_share(share, most // cell_size)
         share += -share % cells_per_tile
         # Dealt out in turn, so that the cells near a block are spread over all the devices.
-        dealt = (jnp.arange(devices)[:, None] + devices * jnp.arange(share)[None]).ravel() % count
+        dealt = (jnp.arange(devices)[:, None] + devices * jnp.arange(share)[None]).ravel()
+        dealt = jnp.minimum(dealt, count - 1)
         self.tile_size = cells_per_tile * cell_size
         self.order = cells[dealt].ravel()
-        rows = jnp.arange(len(self.order), dtype=np.int32)
-        self.position = jnp.zeros(dim, np.int32).at[self.order].max(rows)
+        if skip:
+            rows = jnp.arange(len(self.order), dtype=np.int32)
+            self.position = jnp.zeros(dim, np.int32).at[self.order].max(rows)
+        else:  # the same without a scatter, which is slow to compile
+            self.position = jax.lax.rem(cells[:, 0], np.int32(devices)) * share
+            self.position += jax.lax.div(cells[:, 0], np.int32(devices))
         self.sites = hardware.split(take(covariance.sites(), self.order), mesh)
         self.boxes = hardware.split(_boxes(self.sites, cell_size), mesh) if skip else None
 

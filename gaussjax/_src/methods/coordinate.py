@@ -177,13 +177,11 @@ class CoordinateChains(Chains):
     def burn_traced(self) -> Position:
         position, length = self.start(), hardware.even_share(self.burn_in, self.most_steps)
 
-        def piece(values: Array, step: Array) -> tuple[Array, None]:
-            moved, _ = self._run(
-                {**position, "values": values, "step": step}, self.burn_in - step, length
-            )
-            return moved["values"], None
+        def piece(number: Array, values: Array) -> Array:
+            here = {**position, "values": values, "step": number * length}
+            return self._run(here, self.burn_in - here["step"], length)[0]["values"]
 
-        values = jax.lax.scan(piece, position["values"], jnp.arange(0, self.burn_in, length))[0]
+        values = jax.lax.fori_loop(0, -(-self.burn_in // length), piece, position["values"])
         return {**position, "values": values, "step": self.burn_in}
 
     def draws(self, position: Position) -> Array:

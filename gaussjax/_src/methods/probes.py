@@ -42,7 +42,9 @@ def prior_sweeper(request: Request, block_size: int) -> Sweeper:
 
 
 def with_nugget(prior: Covariance, columns: Array, seed: Array, first: Any = 0) -> Array:
-    return _add_nugget(prior.nugget, columns, seed, first) if prior.radial else columns
+    if not prior.radial or not (has_tracer(prior.nugget) or np.asarray(prior.nugget).any()):
+        return columns
+    return _add_nugget(prior.nugget, columns, seed, first)
 
 
 @jax.jit
@@ -96,7 +98,7 @@ def to_error(readings: Any, dtype: Any, steps: np.ndarray | None = None) -> Erro
         gain = 1 / (1 - xp.minimum(mean / xp.maximum(before, 1e-30), _SLOWEST_RATE))
     floor = xp.where(total > 0, rounding_floor(dtype), 0).astype(total.dtype)
     columns = [
-        xp.arange(1, len(readings) + 1).astype(total.dtype) if steps is None else steps,
+        (np.arange(1, len(readings) + 1) if steps is None else steps).astype(total.dtype),
         xp.clip(gain * worst, floor, 1),
         xp.clip(gain * mean, floor, 1),
         xp.sqrt(xp.clip(gain * trace, floor * total, total)),

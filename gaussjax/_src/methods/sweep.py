@@ -142,10 +142,10 @@ class SweepChains(Chains):
         )
         if block < self.sweeper.blocks:
             return {**position, "values": values, "block": block}
-        require_tame(_wildest_row(self.system, values))
         position = {**position, "values": values, "block": 0, "sweep": sweep + 1}
         if is_pilot:
             return self._after_pilot(position)
+        require_tame(_wildest_row(self.system, values))
         return (
             self._after_probed_sweep(position)
             if values.shape[1] > self.request.chains

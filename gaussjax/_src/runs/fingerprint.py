@@ -30,11 +30,11 @@ _TOLERANCE = 1e-4
 def fingerprint(request: Request, method: Method | None, **options: Any) -> dict[str, Any]:
     model, integrand = request.model, request.integrand
     exact = {
-        **options,
         "key": _digest([request.seed]),
         "dtype": str(model.dtype),
         "target": _digest(_data(model)),
         "method": None if method is None else _settings(method),
+        **options,
     }
     values, code = {"target": _covariance_values(model)}, {"target": _code(model.covariance)}
     if integrand is not None:

@@ -26,9 +26,9 @@ def read_observations(
 ) -> tuple[Numbers, Numbers, Numbers]:
     """The centred points, the nugget plus noise, and the values less the mean."""
     axes = covariance.points.shape[1]
-    values = inputs.as_numbers("values", values)
-    if values.size == 1 and np.shape(points) in ((), (axes,)):
-        points = inputs.as_numbers("points", points).reshape(1, axes)
+    points, values = inputs.as_numbers("points", points), inputs.as_numbers("values", values)
+    if values.size == 1 and points.size == axes:
+        points = points.reshape(1, axes)
     points = geometry.as_points(points, axes)
     count = len(points)
     if values.shape not in ((count,), (count, 1)) and not values.size == count == 1:
