@@ -20,7 +20,7 @@ LONG_SECONDS = 20
 def _ours(kernel, count):
     def draw(points):
         target = gj.Gaussian.from_points(points, kernel(len(points)))
-        return gj.sample(jax.random.key(0), target, count, method=gj.Sweep(), progress=False).values
+        return gj.sample(jax.random.key(0), target, count, method=gj.Sweep(), progress=False)
 
     return draw
 
@@ -46,10 +46,11 @@ def measure(name, dim):
         lambda event, seconds, **_: compiling.append(seconds if "/compile/" in event else 0)
     )
     points = models.uniform_points(dim)
-    first = report.timed(lambda: CASES[name][0](points))[0]
+    first, draws = report.timed(lambda: CASES[name][0](points))
     warm = report.timed(lambda: CASES[name][0](points))[0] if first < LONG_SECONDS else None
     unit = 1 if sys.platform == "darwin" else 1024
-    row = {"first s": first, "compiling s": float(sum(compiling)), "warm s": warm}
+    row = {"sweeps": draws.method.sweeps if isinstance(draws, gj.Samples) else None}
+    row |= {"first s": first, "compiling s": float(sum(compiling)), "warm s": warm}
     row["host GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     if statistics := jax.devices()[0].memory_stats():
         row["device GB"] = statistics["peak_bytes_in_use"] / 1e9

@@ -70,6 +70,11 @@ def chunk_entries() -> int:
     return 2**28 if on_cpu() else 2**33
 
 
+def entry_cost(columns: int) -> float:
+    """The time to build an entry and multiply it into `columns` vectors, over that to build it."""
+    return 1 + columns / 32
+
+
 class HotFunction:
     """`jax.jit` for the inner loops, which asks a CPU for its widest vectors.
 

@@ -1,7 +1,8 @@
-"""Running sweeps from the host, a fraction of a second at a time."""
+"""Running sweeps from the host, about a second at a time."""
 
 import contextlib
 import functools
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -21,9 +22,30 @@ from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.pytree import is_traced
 
 BLOCK_SIZE = 256
-_SECONDS_PER_PIECE = 0.5
+_SECONDS_PER_PIECE = 1.0
+_LEAST_BLOCK_TIMES = 2
 
 Carry = tuple[Array, Any]  # a state, and its weights or None
+
+
+class _Pace:
+    """Learns how many blocks make a piece. The draws do not depend on it."""
+
+    def __init__(self, entries_per_block: int) -> None:
+        self._work = hardware.chunk_entries() / entries_per_block
+        self._quickest = math.inf
+
+    def blocks(self, columns: int) -> int:
+        return max(1, math.ceil(self._work / hardware.entry_cost(columns)))
+
+    def learn(self, blocks: int, columns: int, seconds: float) -> None:
+        if jax.process_count() > 1:  # processes must all cut the work alike
+            return
+        # A piece also copies the state, and must stay long beside that however large it is.
+        self._quickest = min(self._quickest, seconds / blocks)
+        growth = min(8, max(_SECONDS_PER_PIECE, _LEAST_BLOCK_TIMES * self._quickest) / seconds)
+        if growth < 1 or blocks == self.blocks(columns):  # else it was a sweep's short last piece
+            self._work = blocks * hardware.entry_cost(columns) * growth
 
 
 class Sweeper:
@@ -41,8 +63,7 @@ class Sweeper:
         self.blocks = count_blocks(covariance.dim, block_size)
         self._seed = noise.derive(seed, 1)
         self._planned: tuple[int, Array] | None = None
-        entries = covariance.dim * node_sizes(covariance.dim, block_size)[-1]
-        self._stride = max(1, hardware.chunk_entries() // 8 // entries)
+        self._pace = _Pace(covariance.dim * node_sizes(covariance.dim, block_size)[-1])
 
     def zeros(self, columns: int) -> Array:
         return _zeros(self.system, columns)
@@ -53,17 +74,14 @@ class Sweeper:
         """Go on with sweep `number` from block `start`. Also returns the block reached."""
         if self._planned is None or self._planned[0] != number:
             self._planned = number, self._plan(number)
-        blocks, stop = self._planned[1], min(self.blocks, start + self._stride)
-        began = time.perf_counter()
+        (state, weights), began = carry, time.perf_counter()
+        span = start, min(self.blocks, start + self._pace.blocks(state.shape[1]))
         with serial_blas():
-            carry = run_blocks(
-                self.system, blocks, carry[0], max(number, 0), source, (start, stop), carry[1]
-            )
+            age = max(number, 0)
+            carry = run_blocks(self.system, self._planned[1], state, age, source, span, weights)
             jax.block_until_ready(carry)
-        if jax.process_count() == 1:  # processes must all cut the work alike
-            fitting = (stop - start) * _SECONDS_PER_PIECE / (time.perf_counter() - began)
-            self._stride = max(1, min(8 * self._stride, int(fitting), self.blocks))
-        return carry, stop
+        self._pace.learn(span[1] - start, state.shape[1], time.perf_counter() - began)
+        return carry, span[1]
 
     def sweep(self, carry: Carry, number: Any, source: Noise | None = None) -> Carry:
         """A whole sweep. This may be traced."""

@@ -171,8 +171,8 @@ def product(covariance: Covariance, columns: Any, vectors: Array) -> Array:
     dim = covariance.dim
     if is_traced(covariance, columns, vectors):
         return _product(covariance, None, columns, vectors)
-    cost = len(vectors) * (1 + vectors.shape[1] // 32)
-    height = hardware.even_share(dim, hardware.chunk_entries() // cost)
+    cost = len(vectors) * hardware.entry_cost(vectors.shape[1])
+    height = hardware.even_share(dim, int(hardware.chunk_entries() / cost))
     if height == dim:
         return _product(covariance, None, columns, vectors)
     slabs = np.minimum(np.arange(dim + -dim % height), dim - 1).reshape(-1, height)

@@ -140,7 +140,7 @@ def _unconditioned(target: Gaussian) -> Model:
 
 
 class Chains(abc.ABC):
-    """A method at work on a request. The host drives it, a fraction of a second at a time."""
+    """A method at work on a request. The host drives it, a short piece at a time."""
 
     name: ClassVar[str]
 

@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+OLDEST := "jax==0.7.2" "numpy==2.1.*" "scipy==1.14.*" "arviz==0.22.*"
+PYTEST := -m pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test lint test-oldest test-wheel bench bench-paper bench-accuracy docs
+
+demo: .venv/has-plot
+	$(BIN)/python examples/max_temperature.py
+
+test: lint .venv/has-test
+	$(BIN)/python $(PYTEST)
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --editable ".[test]" $(OLDEST)
+	.venv-oldest/bin/python $(PYTEST)
+
+test-wheel:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks.ratios
+	$(BIN)/python -m benchmarks.frontier
+	$(BIN)/python -m benchmarks.scaling
+
+bench-paper: .venv/has-plot
+	$(BIN)/python -m benchmarks.paper $(FLAGS)
+
+bench-accuracy: .venv/has-plot
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.coverage
+
+docs: .venv/has-plot
+	$(BIN)/python docs/build_api.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One marker for each extra that is installed.
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

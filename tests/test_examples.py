@@ -1,0 +1,96 @@
+"""The example scripts at small sizes, and the notebooks."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+from benchmarks import models
+from examples import (
+    basket_option,
+    conditional_simulation,
+    fields,
+    max_temperature,
+    multi_host,
+    normal_probability,
+    thompson_sampling,
+    tightness,
+)
+from tests.helpers import ROOT, assert_close_to
+
+
+def test_max_temperature():
+    result = max_temperature.main(100)
+    assert abs(result.value["maximum"] - models.PAPER_MAXIMA[100][0]) < 4 * result.stderr["maximum"]
+    assert 0 < result.value["above 8"] < 0.1
+
+
+def test_basket_option():
+    # Dearer than the forward, and cheaper than a call on the most volatile stock.
+    assert 1 - np.exp(-0.03) < basket_option.main(40).value < 0.19
+
+
+def test_normal_probability():
+    assert_close_to(normal_probability.main(40), 1 / 41)
+
+
+def test_tightness():
+    assert 400 / 25 < tightness.main(400).rmse ** 2 < 72 * 400
+
+
+def test_fields(tmp_path):
+    assert all(0.2 < np.var(draw.values) < 3 for draw in fields.main(300, tmp_path / "fields.png"))
+    assert (tmp_path / "fields.png").stat().st_size > 10_000
+
+
+def test_conditional_simulation(tmp_path):
+    draws, survey, elevation = conditional_simulation.main(6, 50, tmp_path / "terrain.png")
+    assert np.abs(np.asarray(draws)[:, survey] - elevation[survey]).max() < 1
+
+
+def test_thompson_sampling():
+    assert thompson_sampling.main(400, rounds=1) > 1.8
+
+
+@pytest.mark.parametrize("name", ["quick_start", "many_chains"])
+def test_notebooks(name, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", 4)
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("Warning" in output.get("text", "") for output in outputs)
+
+
+TWO_PROCESSES = """
+import fcntl, socket, struct, subprocess, sys
+SET_FLAGS, UP = 0x8914, 1
+fcntl.ioctl(socket.socket(), SET_FLAGS, struct.pack("16sH14x", b"lo", UP))
+command = [sys.executable, "-m", "examples.multi_host", "--dim=600", "127.0.0.1:7531", "2"]
+ranks = [subprocess.Popen([*command, str(rank)]) for rank in range(2)]
+try:
+    sys.exit(any([rank.wait(200) for rank in ranks]))
+finally:
+    for rank in ranks:
+        rank.kill()
+"""
+
+
+def test_two_processes_give_the_result_of_one():
+    # A network namespace of the test's own, which has loopback and nothing else.
+    isolated = ["unshare", "--net", "--map-root-user"]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
+        pytest.skip("this machine cannot make a private network namespace")
+    settings = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    settings.update(JAX_NUM_CPU_DEVICES="1", GLOO_SOCKET_IFNAME="lo")
+    command = [*isolated, sys.executable, "-c", TWO_PROCESSES]
+    done = subprocess.run(command, cwd=ROOT, env=settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    values = [float(part.split()[0]) for part in done.stdout.split("E[max] =")[1:]]
+    assert values == pytest.approx([multi_host.run(600, None).value] * 2, abs=1e-4)
