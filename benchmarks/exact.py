@@ -35,8 +35,9 @@ def missing_factors(key, target, block_size=256):
     matrix /= np.outer(deviation, deviation)
     factor = square_root(matrix)
     for sweep in itertools.count():
-        ridge = float(ridge_at(prior, sweep))
-        for block in np.asarray(chains.sweeper._plan(sweep)):
+        blocks = np.asarray(chains.sweeper._plan(sweep))
+        ridge = float(ridge_at(prior, blocks.shape[1], sweep))
+        for block in blocks:
             inner = matrix[np.ix_(block, block)] + ridge * np.eye(len(block))
             factor -= (matrix[block].T @ np.linalg.inv(inner)) @ factor[block]
         yield factor * deviation[:, None]

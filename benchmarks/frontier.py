@@ -17,7 +17,7 @@ GSTOOLS_DRAWS = 2  # it makes one field at a time, so its time is scaled up from
 
 
 def contenders(points):
-    """For each sampler: its family, its setting, the work, and the gap `Cov - V` or None if exact."""
+    """Each sampler's family, its setting, its work, and the gap `Cov - V` or None if exact."""
     target = gj.Gaussian.from_points(points, gj.kernels.Exponential(LENGTH))
     matrix, missing = np.exp(-cdist(points, points) / LENGTH), exact.missing_factors(KEY, target)
 

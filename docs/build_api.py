@@ -60,7 +60,8 @@ def sections():
             for part, member in members(item) if inspect.isclass(item) else ():
                 first = described.setdefault(member, name)
                 text = prose(member) if first == name else f"As `{first}.{part}`."
-                yield f"#### `{name}.{part}{signature(member) if callable(member) else ''}`\n\n{text}"
+                arguments = signature(member) if callable(member) else ""
+                yield f"#### `{name}.{part}{arguments}`\n\n{text}"
 
 
 def build():

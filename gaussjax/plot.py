@@ -60,7 +60,7 @@ def field(points: Any, values: Any, *, ax: "Axes | None" = None, **style: Any) -
         return ax
     box = ax.get_window_extent()
     area = box.width * box.height * (72 / ax.figure.dpi) ** 2
-    style = {"s": min(60, 1.5 * area / len(points)), "linewidths": 0, "rasterized": True, **style}
+    style = {"s": min(60, 3 * area / len(points)), "linewidths": 0, "rasterized": True, **style}
     ax.figure.colorbar(
         ax.scatter(points[:, 0], points[:, 1], c=rows[0], **style), ax=ax, shrink=0.8
     )

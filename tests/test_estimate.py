@@ -162,3 +162,20 @@ def test_intervals_cover_the_truth(method):
 def test_the_papers_expected_maximum(dim):
     result = gj.estimate(KEY, models.paper_model(dim), jnp.max, method=gj.Sweep(), atol=0.015)
     assert_close_to(result, *models.PAPER_MAXIMA[dim])
+
+
+def test_functions_are_read_afresh_but_compiled_once(compilations):
+    setting = {}
+
+    def h(x):
+        return setting["inner"](x) + setting["shift"]
+
+    def value(shift, weight):
+        weights = jnp.full(40, float(weight))
+        setting.update(shift=shift, inner=jax.jit(lambda x: x @ weights))
+        return gj.estimate(KEY, field(mean=1), h).value
+
+    assert [value(2, 0), value(3, 0), value(3, 1)] == pytest.approx([2, 3, 43])
+    compilations.clear()
+    assert value(3, 1) == pytest.approx(43)
+    assert not compilations

@@ -104,3 +104,10 @@ def test_a_long_run_on_a_singular_covariance_stays_right():
     target = gj.Gaussian.from_points(POINTS, gj.kernels.SquaredExponential(3.0))
     draws = gj.sample(KEY, target, 500, method=gj.Sweep(sweeps=1000, block_size=16))
     assert has_law(draws.values, 0, target.dense())
+
+
+def test_one_huge_block_of_a_nearly_constant_kernel():
+    field = gj.Gaussian.from_points(np.linspace(0, 1, 4000), gj.kernels.SquaredExponential(5.0))
+    target = gj.Gaussian.from_matrix(field.dense())
+    draws = gj.sample(KEY, target, 200, method=gj.Sweep(sweeps=1, block_size=4096))
+    assert has_law(draws.values[:, ::400], 0, target.dense()[::400, ::400])

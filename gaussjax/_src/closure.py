@@ -1,10 +1,12 @@
 """Users' functions as pytrees."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gaussjax._src.pytree import PyTree
 
@@ -13,14 +15,37 @@ class Program:
     """A traced function without its arrays. Equal programs share compiled code."""
 
     def __init__(self, jaxpr: Any, outputs: Any) -> None:
-        self.jaxpr = jaxpr
-        self.outputs = outputs
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self.text = f"{jax.tree.structure(outputs)} {jaxpr}"
+        digest = hashlib.sha256()
+        for constant in _constants(jaxpr):
+            digest.update(as_bytes(constant))
+        self.constants = digest.hexdigest()
 
     def __hash__(self) -> int:
-        return hash(self.jaxpr)
+        return hash(self.text)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and other.jaxpr is self.jaxpr
+        if not isinstance(other, Program):
+            return NotImplemented
+        return (other.text, other.constants) == (self.text, self.constants)
+
+
+def as_bytes(array: Any) -> bytes:
+    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The literals and the inner functions' arrays, which the text rounds or leaves out."""
+    for equation in jaxpr.eqns:
+        yield from (operand.val for operand in equation.invars if hasattr(operand, "val"))
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(inner, "eqns"):
+                    yield from getattr(inner, "consts", ())
+                    yield from _constants(getattr(inner, "jaxpr", inner))
+    yield from (result.val for result in jaxpr.outvars if hasattr(result, "val"))
 
 
 class Closure(PyTree):
@@ -37,10 +62,12 @@ class Closure(PyTree):
     def __init__(self, name: str, function: Callable[..., Any], *arguments: Any) -> None:
         if not callable(function):
             raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
+        # JAX would reuse its trace of a function it has seen, and miss a global changed since.
+        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
         try:
             # The user's own products must not drop to TF32 or bfloat16 either.
             with jax.default_matmul_precision("highest"):
-                closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+                closed, outputs = trace(*arguments)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ValueError(
                 f"{name} cannot be traced by JAX. Write it with jax.numpy, index only JAX arrays, "

@@ -137,7 +137,8 @@ class Custom(Kernel):
     """Any covariance function, stationary or not.
 
     It is checked for symmetry and positive semi-definiteness on the target's points. Gradients
-    flow to the values that `f` closes over.
+    flow to the values that `f` closes over, and are finite only if `f`'s are where the points
+    coincide: write `norm(x - y) / l`, not `norm((x - y) / l)`.
 
     Args:
         f: Takes two points of shape `(q,)`, in your own coordinates, and returns a scalar. It must

@@ -28,16 +28,16 @@ STEADY_SWEEPS = 16
 _LARGEST_RIDGE = 0.05
 
 
-def base_ridge(covariance: Covariance) -> float:
-    """A ridge safely above the negative eigenvalues that rounding gives the whole matrix."""
+def base_ridge(covariance: Covariance, block_size: int) -> float:
+    """A ridge safely above the negative eigenvalues that rounding gives a block or the whole."""
     limits = jnp.finfo(covariance.dtype)
     floor = 1e-4 if limits.bits == 32 else 1e-8
-    return max(floor, 4 * float(limits.eps) * math.sqrt(covariance.dim))
+    return max(floor, float(limits.eps) * max(4 * math.sqrt(covariance.dim), 2 * block_size))
 
 
-def ridge_at(covariance: Covariance, sweep: Any) -> Array:
+def ridge_at(covariance: Covariance, block_size: int, sweep: Any) -> Array:
     """The ridge of a sweep. It rises in long runs, where rounding would otherwise compound."""
-    base = base_ridge(covariance)
+    base = base_ridge(covariance, block_size)
     age = jnp.asarray(sweep).astype(covariance.dtype) / STEADY_SWEEPS
     return jnp.clip(base * age**2, base, _LARGEST_RIDGE)
 
@@ -130,7 +130,7 @@ def run_blocks(
 
     `weights`, if given, gains each `c`, so that the state moves by `V` times the gain.
     """
-    ridge = ridge_at(system.covariance, sweep)
+    ridge = ridge_at(system.covariance, blocks.shape[1], sweep)
     if system.mesh is None:
         return _run_blocks(system, blocks, state, ridge, source, span, weights)
     whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)

@@ -28,7 +28,7 @@ _SEED = np.array([0, 1], np.uint32)
 
 def require_semidefinite(covariance: Covariance) -> None:
     # Rounding alone can put eigenvalues of the correlation matrix this far below zero.
-    slack = base_ridge(covariance)
+    slack = base_ridge(covariance, covariance.dim)
     _require_silent_constants(covariance)
     if covariance.dim <= FACTORISED_SITES:
         if not jnp.isfinite(factorise(covariance, covariance.scale(), slack).lower).all():

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gaussjax._src.closure import Closure
+from gaussjax._src.closure import Closure, as_bytes
 from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.linalg.tiles import product
 from gaussjax._src.methods.base import Method, Request
@@ -118,12 +118,11 @@ def _code(tree: Any) -> str:
         found = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
         return [node for node in found if isinstance(node, kind)]
 
-    text = [str(closure.program.jaxpr) for closure in nodes(Closure)] + list(
-        map(repr, nodes(Kernel))
-    )
-    text_bytes = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", "".join(text)).encode()
-    arrays = [
-        jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
-        for leaf in jax.tree.leaves(nodes(Closure) + nodes(Kernel))
-    ]
-    return _digest([np.frombuffer(text_bytes, np.uint8), *arrays])
+    programs = [closure.program for closure in nodes(Closure)]
+    text = "".join(f"{program.text} {program.constants}" for program in programs)
+    text += "".join(map(repr, nodes(Kernel)))
+    # Addresses and line numbers differ from one process to the next.
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", text).encode())
+    for leaf in jax.tree.leaves(nodes(Closure) + nodes(Kernel)):
+        digest.update(as_bytes(leaf))
+    return digest.hexdigest()
