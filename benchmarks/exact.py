@@ -7,7 +7,7 @@ import scipy.linalg
 
 import gaussjax as gj
 from gaussjax._src import noise
-from gaussjax._src.linalg.block_step import ridge_at
+from gaussjax._src.linalg.ridge import ridge_at
 from gaussjax._src.methods.base import Request
 
 
@@ -36,7 +36,7 @@ def missing_factors(key, target, block_size=256):
     factor = square_root(matrix)
     for sweep in itertools.count():
         blocks = np.asarray(chains.sweeper._plan(sweep))
-        ridge = float(ridge_at(prior, blocks.shape[1], sweep))
+        ridge = float(ridge_at(chains.system.ridge, sweep))
         for block in blocks:
             inner = matrix[np.ix_(block, block)] + ridge * np.eye(len(block))
             factor -= (matrix[block].T @ np.linalg.inv(inner)) @ factor[block]

@@ -11,32 +11,55 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 _STRIP_ROWS = 64
+# Threaded OpenBLAS corrupts memory on much larger matrices, so those are factorised in two halves.
+_MOST_LAPACK_ROWS = 24_000
 
 
-def _upper_triangle(points, length, variance, nugget):
-    """Half of the float32 matrix, built in cache-sized strips on every core."""
-    scaled, matrix = points / length, np.zeros((len(points),) * 2, np.float32)
+def _entries(rows, columns, length, variance, is_triangle):
+    """A float32 matrix or its upper half, built in cache-sized strips on every core."""
+    rows, columns = rows / length, columns / length
+    matrix = np.zeros((len(rows), len(columns)), np.float32)
 
     def fill(start):
-        strip = matrix[start : start + _STRIP_ROWS, start:]
-        np.negative(cdist(scaled[start : start + _STRIP_ROWS], scaled[start:]), out=strip)
+        left = start if is_triangle else 0
+        strip = matrix[start : start + _STRIP_ROWS, left:]
+        np.negative(cdist(rows[start : start + _STRIP_ROWS], columns[left:]), out=strip)
         np.exp(strip, out=strip)
         strip *= variance
 
     with ThreadPoolExecutor() as pool:
-        list(pool.map(fill, range(0, len(points), _STRIP_ROWS)))
+        list(pool.map(fill, range(0, len(rows), _STRIP_ROWS)))
+    return matrix
+
+
+def _upper_triangle(points, length, variance, nugget):
+    matrix = _entries(points, points, length, variance, is_triangle=True)
     matrix.flat[:: len(points) + 1] += nugget
     return matrix
 
 
+def _factor(matrix):
+    return scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+
+
 def lapack(points, length, count, variance=1.0, nugget=0.0):
-    matrix = _upper_triangle(points, length, variance, nugget).T
-    factor = scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
     normals = np.random.default_rng(0).standard_normal((count, len(points)), np.float32).T
-    return scipy.linalg.blas.strmm(1.0, factor, normals, lower=True, overwrite_b=True).T
+    cut = len(points) if len(points) <= _MOST_LAPACK_ROWS else len(points) // 2
+    head, tail = points[:cut], points[cut:]
+    factor = _factor(_upper_triangle(head, length, variance, nugget).T)
+    draws = blas.strmm(1.0, factor, normals[:cut], lower=True)
+    if len(tail):
+        cross = _entries(head, tail, length, variance, is_triangle=False).T
+        cross = blas.strsm(1.0, factor, cross, side=1, lower=True, trans_a=1, overwrite_b=True)
+        rest = _upper_triangle(tail, length, variance, nugget).T
+        factor = _factor(blas.ssyrk(-1.0, cross, 1.0, rest, lower=True, overwrite_c=True))
+        more = cross @ normals[:cut] + blas.strmm(1.0, factor, normals[cut:], lower=True)
+        draws = np.vstack([draws, more])
+    return draws.T
 
 
 @functools.partial(jax.jit, static_argnums=2)

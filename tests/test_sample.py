@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import pytest
 import gaussjax as gj
 from benchmarks import models
 from gaussjax._src import hardware
+from gaussjax._src.linalg import dense
 from tests.helpers import DIM, DRAWS, KEY, METHODS, SWEEP, field, has_law
 
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -93,6 +95,20 @@ def test_cholesky_refuses_a_matrix_that_cannot_fit():
         gj.sample(KEY, target, method=gj.Cholesky())
     with pytest.raises(MemoryError):
         target.dense()
+
+
+@pytest.mark.parametrize("most_columns", [7, 20, 39])
+def test_a_factor_by_panels_is_lapacks(most_columns):
+    matrix = field().dense()
+    lower = jax.jit(dense.cholesky_by_panels, static_argnums=1)(matrix, most_columns)
+    np.testing.assert_allclose(lower, np.linalg.cholesky(np.asarray(matrix, float)), atol=1e-5)
+
+
+def test_lapack_never_gets_a_matrix_that_can_crash_it():
+    covariance = models.exponential_model(30_000)._model.covariance
+    program = str(dense.factorise.trace(covariance, covariance.scale()).jaxpr)
+    rows = [int(size) for size in re.findall(r"f32\[(\d+),\d+\] = cholesky", program)]
+    assert rows and max(rows) < 15_000
 
 
 def test_the_default_method_weighs_size_draws_and_memory(monkeypatch):

@@ -3,14 +3,17 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be found)
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from gaussjax._src.pytree import is_traced
 
@@ -93,6 +96,21 @@ class HotFunction:
 
 def hot(*static_argnums: int) -> Callable[[Callable[..., Any]], HotFunction]:
     return functools.partial(HotFunction, static_argnums=static_argnums)
+
+
+_blas_lock = threading.Lock()
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def serial_blas(when: bool) -> Iterator[None]:
+    """Keep BLAS to one thread. Beside XLA on a CPU, its idle threads spin and halve the speed."""
+    if not when:
+        yield
+        return
+    # The limit is the whole process's, so two threads must not interleave setting and restoring.
+    with _blas_lock, _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def even_share(total: int, most: int) -> int:

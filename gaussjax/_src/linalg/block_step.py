@@ -9,7 +9,6 @@ block Gauss-Seidel. A state holds one vector in each column, and its rows follow
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,25 +20,9 @@ from jax.sharding import Mesh, PartitionSpec
 from gaussjax._src import hardware, noise
 from gaussjax._src.linalg.blocks import node_sizes, plan_sweep
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.ridge import base_ridge, ridge_at
 from gaussjax._src.linalg.tiles import Rows, add_columns, cells_to_skip
 from gaussjax._src.pytree import PyTree, take
-
-STEADY_SWEEPS = 16
-_LARGEST_RIDGE = 0.05
-
-
-def base_ridge(covariance: Covariance, block_size: int) -> float:
-    """A ridge safely above the negative eigenvalues that rounding gives a block or the whole."""
-    limits = jnp.finfo(covariance.dtype)
-    floor = 1e-4 if limits.bits == 32 else 1e-8
-    return max(floor, float(limits.eps) * max(4 * math.sqrt(covariance.dim), 2 * block_size))
-
-
-def ridge_at(covariance: Covariance, block_size: int, sweep: Any) -> Array:
-    """The ridge of a sweep. It rises in long runs, where rounding would otherwise compound."""
-    base = base_ridge(covariance, block_size)
-    age = jnp.asarray(sweep).astype(covariance.dtype) / STEADY_SWEEPS
-    return jnp.clip(base * age**2, base, _LARGEST_RIDGE)
 
 
 class System(PyTree):
@@ -52,6 +35,7 @@ class System(PyTree):
     diagonal: Array | None
     geometry: Array
     rows: Rows
+    ridge: Array
     block_size: int
     mesh: Mesh | None
 
@@ -71,6 +55,7 @@ class System(PyTree):
         self.geometry = geometry
         leaf = node_sizes(covariance.dim, block_size)[-1]
         self.rows = Rows(covariance, cells, leaf, mesh)
+        self.ridge = base_ridge(covariance, leaf, cells)
 
     def plan(self, seed: Array) -> Array:
         return plan_sweep(self.geometry, seed, self.block_size)
@@ -130,7 +115,7 @@ def run_blocks(
 
     `weights`, if given, gains each `c`, so that the state moves by `V` times the gain.
     """
-    ridge = ridge_at(system.covariance, blocks.shape[1], sweep)
+    ridge = ridge_at(system.ridge, sweep)
     if system.mesh is None:
         return _run_blocks(system, blocks, state, ridge, source, span, weights)
     whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)

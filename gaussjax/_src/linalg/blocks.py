@@ -8,6 +8,7 @@ Shapes depend on the number of sites alone, so this also runs on the device and 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -40,12 +41,15 @@ def _subset_joins(level: int, levels: int) -> bool:
     return level % _LEVELS_PER_SUBSET == 0 or level == levels
 
 
-def count_blocks(dim: int, block_size: int) -> int:
+def tree_ends(dim: int, block_size: int) -> list[int]:
+    """How many blocks of a sweep are done when each tree's leaves end, from fine to coarse."""
     levels = len(node_sizes(dim, block_size)) - 1
-    count = 1
-    for level in range(1, levels + 1):
-        count = 2 * count + _subset_joins(level, levels)
-    return count
+    roots = (level for level in range(levels + 1) if _subset_joins(level, levels))
+    return list(itertools.accumulate(2 ** (levels - root) for root in roots))
+
+
+def count_blocks(dim: int, block_size: int) -> int:
+    return tree_ends(dim, block_size)[-1]
 
 
 def plan_sweep(geometry: Array, seed: Array, block_size: int) -> Array:

@@ -13,9 +13,9 @@ from jax import Array
 
 from gaussjax._src import noise
 from gaussjax._src.exceptions import not_positive_semidefinite
-from gaussjax._src.linalg.block_step import base_ridge
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.dense import factorise
+from gaussjax._src.linalg.ridge import safe_ridge
 from gaussjax._src.linalg.sweeper import Sweeper
 from gaussjax._src.linalg.tiles import product
 from gaussjax._src.pytree import take
@@ -28,7 +28,7 @@ _SEED = np.array([0, 1], np.uint32)
 
 def require_semidefinite(covariance: Covariance) -> None:
     # Rounding alone can put eigenvalues of the correlation matrix this far below zero.
-    slack = base_ridge(covariance, covariance.dim)
+    slack = safe_ridge(covariance, covariance.dim)
     _require_silent_constants(covariance)
     if covariance.dim <= FACTORISED_SITES:
         if not jnp.isfinite(factorise(covariance, covariance.scale(), slack).lower).all():

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from gaussjax._src import hardware
@@ -16,6 +16,10 @@ from gaussjax._src.linalg.tiles import matmul
 
 # The matrix, its factor, and a copy in the layout that LAPACK wants.
 _COPIES = 3
+# OpenBLAS's threaded factorisations overrun a buffer, and crash or corrupt memory, from about
+# 16,000 rows in float64 with AVX-512. So LAPACK's threads never get more than this.
+_MOST_LAPACK_ROWS = 12_288
+_PANEL_COLUMNS = 4096
 
 
 def fits(dim: int, dtype: Any, copies: int = _COPIES) -> bool:
@@ -38,7 +42,8 @@ def exact_draws(covariance: Covariance, normals: Array) -> Array:
     matrix = np.asarray(covariance.dense(), np.float64) * scale[:, None] * scale
     # Pivots this small are the rounding of the matrix's own entries.
     negligible = float(jnp.finfo(covariance.dtype).eps) * 8
-    lower, order, rank, _ = dpstrf(matrix.T, lower=True, tol=negligible, overwrite_a=True)
+    with hardware.serial_blas(when=len(matrix) > _MOST_LAPACK_ROWS):
+        lower, order, rank, _ = dpstrf(matrix.T, lower=True, tol=negligible, overwrite_a=True)
     draws = np.empty(normals.shape)
     draws[order - 1] = np.tril(lower[:, :rank]) @ np.asarray(normals)[:rank]
     return jnp.asarray(draws / scale[:, None], covariance.dtype)
@@ -70,5 +75,27 @@ def factorise(covariance: Covariance, scale: Array, ridge: Any = 0.0) -> Factor:
     live = covariance.variance() > 0
     matrix = covariance.dense() * scale[:, None] * scale[None]
     matrix += jnp.diag(jnp.where(live, ridge, 1).astype(matrix.dtype))
+    is_too_large = hardware.on_cpu() and covariance.dim > _MOST_LAPACK_ROWS
+    lower = cholesky_by_panels(matrix, _PANEL_COLUMNS) if is_too_large else _cholesky(matrix)
+    return Factor(lower, scale, live)
+
+
+def _cholesky(matrix: Array) -> Array:
     # The transpose of a symmetric matrix is free, and already in LAPACK's layout.
-    return Factor(jnp.linalg.cholesky(matrix.T, symmetrize_input=False), scale, live)
+    return jnp.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def cholesky_by_panels(matrix: Array, most_columns: int) -> Array:
+    """The same factor, a few columns at a time. Each panel holds its rows from the diagonal on."""
+    dim = len(matrix)
+    width = hardware.even_share(dim, most_columns)
+    panels: list[Array] = []
+    for start in range(0, dim, width):
+        panel = matrix[start:, start : start + width]
+        for earlier in panels:
+            rest = earlier[start - dim :]
+            panel -= matmul(rest, rest[:width].T)
+        corner = _cholesky(panel[:width])
+        below = solve_triangular(corner, panel[width:].T, lower=True).T
+        panels.append(jnp.vstack([corner, below]))
+    return jnp.hstack([jnp.pad(panel, ((dim - len(panel), 0), (0, 0))) for panel in panels])

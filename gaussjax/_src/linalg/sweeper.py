@@ -1,24 +1,20 @@
 """Running sweeps from the host, about a second at a time."""
 
-import contextlib
 import functools
 import math
-import threading
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be found)
 from jax import Array
 from jax.sharding import Mesh
-from threadpoolctl import ThreadpoolController
 
 from gaussjax._src import hardware, noise
-from gaussjax._src.linalg.block_step import STEADY_SWEEPS, Noise, System, build_system, run_blocks
-from gaussjax._src.linalg.blocks import count_blocks, node_sizes
+from gaussjax._src.linalg.block_step import Noise, System, build_system, run_blocks
+from gaussjax._src.linalg.blocks import node_sizes, tree_ends
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.ridge import STEADY_SWEEPS
 from gaussjax._src.pytree import is_traced
 
 BLOCK_SIZE = 256
@@ -31,12 +27,18 @@ Carry = tuple[Array, Any]  # a state, and its weights or None
 class _Pace:
     """Learns how many blocks make a piece. The draws do not depend on it."""
 
-    def __init__(self, entries_per_block: int) -> None:
-        self._work = hardware.chunk_entries() / entries_per_block
-        self._quickest = math.inf
+    def __init__(self, entries_per_block: int, tree_ends: list[int]) -> None:
+        self._work = self._cautious_work = hardware.chunk_entries() / entries_per_block
+        self._quickest, self._tree_ends = math.inf, tree_ends
 
-    def blocks(self, columns: int) -> int:
+    def _blocks(self, columns: int) -> int:
         return max(1, math.ceil(self._work / hardware.entry_cost(columns)))
+
+    def stop(self, start: int, columns: int) -> int:
+        # A coarser tree's blocks skip far less, so the pace learnt on one tree ends with it.
+        tree_end = next(end for end in self._tree_ends if end > start)
+        beyond = int(self._cautious_work / hardware.entry_cost(columns))
+        return min(start + self._blocks(columns), tree_end + beyond, self._tree_ends[-1])
 
     def learn(self, blocks: int, columns: int, seconds: float) -> None:
         if jax.process_count() > 1:  # processes must all cut the work alike
@@ -44,7 +46,7 @@ class _Pace:
         # A piece also copies the state, and must stay long beside that however large it is.
         self._quickest = min(self._quickest, seconds / blocks)
         growth = min(8, max(_SECONDS_PER_PIECE, _LEAST_BLOCK_TIMES * self._quickest) / seconds)
-        if growth < 1 or blocks == self.blocks(columns):  # else it was a sweep's short last piece
+        if growth < 1 or blocks == self._blocks(columns):  # else the piece was cut short
             self._work = blocks * hardware.entry_cost(columns) * growth
 
 
@@ -60,10 +62,11 @@ class Sweeper:
         mesh: Mesh | None = None,
     ) -> None:
         self.system = build_system(covariance, noise.derive(seed, 0), block_size, with_nugget, mesh)
-        self.blocks = count_blocks(covariance.dim, block_size)
+        ends = tree_ends(covariance.dim, block_size)
+        self.blocks = ends[-1]
         self._seed = noise.derive(seed, 1)
         self._planned: tuple[int, Array] | None = None
-        self._pace = _Pace(covariance.dim * node_sizes(covariance.dim, block_size)[-1])
+        self._pace = _Pace(covariance.dim * node_sizes(covariance.dim, block_size)[-1], ends)
 
     def zeros(self, columns: int) -> Array:
         return _zeros(self.system, columns)
@@ -75,8 +78,8 @@ class Sweeper:
         if self._planned is None or self._planned[0] != number:
             self._planned = number, self._plan(number)
         (state, weights), began = carry, time.perf_counter()
-        span = start, min(self.blocks, start + self._pace.blocks(state.shape[1]))
-        with serial_blas():
+        span = start, self._pace.stop(start, state.shape[1])
+        with hardware.serial_blas(when=hardware.on_cpu()):
             age = max(number, 0)
             carry = run_blocks(self.system, self._planned[1], state, age, source, span, weights)
             jax.block_until_ready(carry)
@@ -110,18 +113,3 @@ class Sweeper:
 def _zeros(system: System, columns: int) -> Array:
     state = jnp.zeros((len(system.rows.order), columns), system.covariance.dtype)
     return hardware.split(state, system.mesh)
-
-
-_blas_lock = threading.Lock()
-_thread_pools = functools.cache(ThreadpoolController)
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread: its idle threads spin, and halve the speed of XLA's own."""
-    if not hardware.on_cpu():
-        yield
-        return
-    # The limit is the whole process's, so two threads must not interleave setting and restoring.
-    with _blas_lock, _thread_pools().limit(limits=1, user_api="blas"):
-        yield

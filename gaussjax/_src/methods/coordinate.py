@@ -14,7 +14,7 @@ from jax import Array
 from gaussjax._src import hardware, inputs
 from gaussjax._src.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.sweeper import BLOCK_SIZE, serial_blas
+from gaussjax._src.linalg.sweeper import BLOCK_SIZE
 from gaussjax._src.methods import probes
 from gaussjax._src.methods.base import (
     Chains,
@@ -231,7 +231,7 @@ class CoordinateChains(Chains):
             steps = jnp.arange(start, stop, blocks * REPLAY_BLOCK)
             return jax.lax.scan(lambda carry, step: (piece(carry, step), None), columns, steps)[0]
         for step in range(start, stop, blocks * REPLAY_BLOCK):
-            with serial_blas():
+            with hardware.serial_blas(when=hardware.on_cpu()):
                 columns = piece(columns, step).block_until_ready()
         return columns
 

@@ -13,8 +13,9 @@ from jax import Array
 
 from gaussjax._src import hardware, inputs, noise
 from gaussjax._src.accuracy import Error, rounding_floor
-from gaussjax._src.linalg.block_step import STEADY_SWEEPS, Noise, System, build_system, run_blocks
+from gaussjax._src.linalg.block_step import Noise, System, build_system, run_blocks
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.ridge import STEADY_SWEEPS
 from gaussjax._src.linalg.sweeper import BLOCK_SIZE
 from gaussjax._src.methods import probes
 from gaussjax._src.methods.base import (
