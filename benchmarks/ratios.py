@@ -1,6 +1,7 @@
 """Speed as ratios within one run: warm, float32, each pair of contenders taking turns."""
 
 import argparse
+import functools
 import math
 
 import jax
@@ -67,13 +68,21 @@ def expected_maximum(dim, rounds):
 
 def against_coordinate(dim=100_000, steps=5000):
     target = models.paper_model(dim)
-    seconds, _ = report.timed(lambda: gj.estimate(KEY, target, jnp.max, atol=0.03, progress=False))
+    run = functools.partial(gj.estimate, KEY, target, jnp.max, atol=0.03, progress=False)
+    chains, fixed = math.ceil((PAIR_DEVIATION / 0.03) ** 2), gj.Sweep(sweeps=1, block_size=1024)
+    ours = {
+        "defaults": report.timed(run)[0],
+        f"`{fixed}`": report.timed(lambda: run(method=fixed, num_chains=chains))[0],
+    }
     method = gj.Coordinate(steps)
     part = report.race(
         {"": lambda: gj.estimate(KEY, target, jnp.max, method=method, num_chains=2).value}
     )
     one_chain = part[""]["warm"] / 2 * 100 * dim / steps
-    return [row(f"E[max] to 0.03, d = {dim:,}, s", seconds, one_chain, "one chain of 100 d steps")]
+    return [
+        row(f"E[max] to 0.03, d = {dim:,}, {name}, s", seconds, one_chain, "a chain of 100 d steps")
+        for name, seconds in ours.items()
+    ]
 
 
 def hundred_draws(dim=16_384):

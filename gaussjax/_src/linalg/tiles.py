@@ -57,6 +57,7 @@ class Rows(PyTree):
         count, cell_size = cells.shape
         share = -(-count // devices)
         cells_per_tile = hardware.even_share(share, most // cell_size)
+        cells_per_tile += 0 if skip else cells_per_tile % 2  # so that a tile can be halved
         share += -share % cells_per_tile
         # Dealt out in turn, so that the cells near a block are spread over all the devices.
         dealt = (jnp.arange(devices)[:, None] + devices * jnp.arange(share)[None]).ravel()
@@ -93,7 +94,9 @@ def add_columns(
         return matmul(covariance.tile(sites, columns), coefficients)
 
     if rows.boxes is None:
-        tiles = _in_cells(rows.sites, rows.tile_size)
+        # With many chains a tile's product, too, must stay in the cache.
+        height = rows.tile_size // (2 if state.shape[1] > len(coefficients) else 1)
+        tiles = _in_cells(rows.sites, height)
 
         def add_tile(index: Array, state: Array) -> Array:
             current = jax.lax.dynamic_index_in_dim(state, index, keepdims=False)
@@ -101,7 +104,7 @@ def add_columns(
                 state, current + update(take(tiles, index)), index, 0
             )
 
-        tiled = _in_cells(state, rows.tile_size)
+        tiled = _in_cells(state, height)
         return jax.lax.fori_loop(0, len(tiled), add_tile, tiled).reshape(state.shape)
 
     nearest_first, reached = _cells_in_reach(covariance, rows.boxes, columns)
