@@ -24,7 +24,9 @@ test-oldest:
 test-wheel:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
 
+# WITH names more to install first, such as a build of JAX for an accelerator.
 bench: .venv/has-bench
+	$(if $(WITH),$(BIN)/pip install --quiet "$(WITH)")
 	$(BIN)/python -m benchmarks.ratios
 	$(BIN)/python -m benchmarks.frontier
 	$(BIN)/python -m benchmarks.scaling

@@ -66,9 +66,9 @@ def plot(rows, dim):
             own = [row for row in rows if row["sampler"] == family]
             errors = [max(row[error], 1e-7) for row in own]
             ax.loglog(errors, [row["warm s"] for row in own], "o-", label=family)
-        ax.set(xlabel=f"{label} (at least 1e-7, for rounding)")
+        ax.set(xlabel=f"{label}\n(under 1e-7 is drawn at 1e-7)")
     axes[0].set(ylabel="seconds, warm")
-    axes[0].legend(ncols=2)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
     figure.suptitle(f"{DRAWS} draws of an exponential field, d = {dim:,}")
     figure.savefig(report.path("frontier.png"), dpi=90)
 
