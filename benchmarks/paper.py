@@ -13,12 +13,8 @@ from benchmarks import models, report
 KEY = jax.random.key(0)
 # Seconds to factorise, and to make 10,000 simulations.
 TABLE_1 = {10: (0.0, 0.007), 100: (0.001, 0.19), 1000: (2.3, 17.3), 10_000: (2306.0, 1702.0)}
-# The average, the RMSE and the seconds of one chain, and Cholesky's time over the chain's.
-TABLE_2 = {
-    100: (2.38, 0.119, 0.002, 4),
-    1000: (3.02, 0.069, 0.19, 26),
-    10_000: (3.57, 0.049, 16.0, 173),
-}
+# The average, the RMSE and the seconds of one chain.
+TABLE_2 = {100: (2.38, 0.119, 0.002), 1000: (3.02, 0.069, 0.19), 10_000: (3.57, 0.049, 16.0)}
 LARGEST = 100_000, 4.01, 8969.0
 
 
@@ -49,7 +45,7 @@ def table_1_row(dim):
 
 def table_2_rows(dim, chains):
     target = models.paper_model(dim)
-    average, rmse, seconds, _ = TABLE_2.get(dim, (None,) * 4)
+    average, rmse, seconds = TABLE_2.get(dim, (None,) * 3)
     rows = [{"d": dim, "method": "paper", "average": average, "RMSE": rmse, "seconds": seconds}]
     if chains:
         seconds, study = report.timed(
