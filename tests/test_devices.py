@@ -56,7 +56,7 @@ def test_sweep_divides_its_memory_and_sends_only_a_block():
     )
     chains = gj.Sweep(sweeps=1)._chains(request)
     values = chains.burn(chains.start())["values"]
-    assert {shard.data.shape for shard in values.addressable_shards} == {(1001, 5)}
+    assert {shard.data.shape for shard in values.addressable_shards} == {(1002, 5)}  # even
     plan = chains.sweeper._plan(0)
     text = block_step.run_blocks.plain.lower(chains.system, plan, values, 0).compile().as_text()
     sent = re.findall(r"= (\S+?)\{.*? (all-\w+|collective-permute|all-to-all)\(", text)

@@ -52,7 +52,7 @@ def through_crashes(call):
 def saving_always(monkeypatch):
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_WAITS_PER_WRITE", 0)
-    monkeypatch.setattr("gaussjax._src.linalg.sweeper._Pace.blocks", lambda *_: 2)
+    monkeypatch.setattr("gaussjax._src.linalg.sweeper._Pace._blocks", lambda *_: 2)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
