@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from gaussjax._src import hardware, noise
 from gaussjax._src.linalg.block_step import Noise, System, build_system, run_blocks
-from gaussjax._src.linalg.blocks import node_sizes, tree_ends
+from gaussjax._src.linalg.blocks import count_blocks, node_sizes, tree_ends
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.ridge import STEADY_SWEEPS
 from gaussjax._src.pytree import is_traced
@@ -27,9 +27,10 @@ Carry = tuple[Array, Any]  # a state, and its weights or None
 class _Pace:
     """Learns how many blocks make a piece. The draws do not depend on it."""
 
-    def __init__(self, entries_per_block: int, tree_ends: list[int]) -> None:
+    def __init__(self, dim: int, block_size: int) -> None:
+        entries_per_block = dim * node_sizes(dim, block_size)[-1]
         self._work = self._cautious_work = hardware.chunk_entries() / entries_per_block
-        self._quickest, self._tree_ends = math.inf, tree_ends
+        self._quickest, self._tree_ends = math.inf, tree_ends(dim, block_size)
 
     def _blocks(self, columns: int) -> int:
         return max(1, math.ceil(self._work / hardware.entry_cost(columns)))
@@ -62,11 +63,10 @@ class Sweeper:
         mesh: Mesh | None = None,
     ) -> None:
         self.system = build_system(covariance, noise.derive(seed, 0), block_size, with_nugget, mesh)
-        ends = tree_ends(covariance.dim, block_size)
-        self.blocks = ends[-1]
+        self.blocks = count_blocks(covariance.dim, block_size)
         self._seed = noise.derive(seed, 1)
         self._planned: tuple[int, Array] | None = None
-        self._pace = _Pace(covariance.dim * node_sizes(covariance.dim, block_size)[-1], ends)
+        self._pace = _Pace(covariance.dim, block_size)
 
     def zeros(self, columns: int) -> Array:
         return _zeros(self.system, columns)
