@@ -1,19 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The newest JAX needs Python 3.12 or later.
+NEW_PYTHON ?= $(shell sh .ci/find-new-python)
 OLDEST := "jax==0.7.2" "numpy==2.1.*" "scipy==1.14.*" "arviz==0.22.*"
 # Compiling is most of the tests' time. `test-slow` keeps XLA's defaults, which are what users get.
 QUICK_XLA := --xla_backend_optimization_level=2 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
-# XLA aborts on a flag it lacks, so the newest JAX is tried with them first.
-IF_KNOWN := $$(XLA_FLAGS="$(QUICK_XLA)" JAX_PLATFORMS=cpu $(BIN)/python -c "import jax; jax.jit(abs)(1.0)" 2>/dev/null && echo "$(QUICK_XLA)")
+# XLA aborts on a flag that it lacks, so each is tried first with the Python in $(1).
+known = $$(for flag in $(QUICK_XLA); do XLA_FLAGS=$$flag JAX_PLATFORMS=cpu $(1)/bin/python -c "import jax; jax.jit(abs)(1.0)" 2>/dev/null && printf '%s ' $$flag; done)
+quick = XLA_FLAGS="$(call known,$(1)) $$XLA_FLAGS" $(1)/bin/python $(PYTEST) -m "not slow and not scale"
+# One at a time, so that their own threads have the cores.
+scale = AS_USERS_RUN_IT=1 $(1)/bin/python -m pytest -q -m scale tests/scale
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo check-device test test-slow lint test-oldest test-wheel bench bench-data bench-paper bench-accuracy docs
+.PHONY: demo check-device test test-slow lint test-oldest test-newest test-scale test-wheel bench bench-data bench-paper bench-accuracy docs
 
 demo: .venv/has-plot
 	$(BIN)/python examples/max_temperature.py
 
 test: lint .venv/has-test
-	XLA_FLAGS="$(IF_KNOWN)" $(BIN)/python $(PYTEST) -m "not slow"
+	$(call quick,.venv)
 
 test-slow: .venv/has-test
 	$(BIN)/python $(PYTEST) -m slow
@@ -23,10 +28,16 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-oldest:
-	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install --quiet --editable ".[test]" $(OLDEST)
-	XLA_FLAGS="$(QUICK_XLA)" .venv-oldest/bin/python $(PYTEST)
+test-oldest: .venv-oldest/has-test
+	$(call quick,.venv-oldest)
+
+test-newest: .venv-newest/has-test
+	$(call quick,.venv-newest)
+
+test-scale: .venv-oldest/has-test .venv/has-test .venv-newest/has-test
+	$(call scale,.venv-oldest)
+	$(call scale,.venv)
+	$(call scale,.venv-newest)
 
 test-wheel:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
@@ -62,6 +73,16 @@ docs: .venv/has-plot
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+.venv-oldest/has-test: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --editable ".[test]" $(OLDEST)
+	touch $@
+
+.venv-newest/has-test: pyproject.toml
+	$(or $(NEW_PYTHON),$(error Install Python 3.12 or later, or name one in NEW_PYTHON)) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade --editable ".[test]" jax
+	touch $@
 
 # One marker for each extra that is installed.
 .venv/has-%: pyproject.toml | $(BIN)/python

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from gaussjax._src import geometry, inputs, raster
 from gaussjax._src.aliases import ArrayInput
+from gaussjax._src.exceptions import public
 from gaussjax._src.runs.moments import running_means, standard_error
 from gaussjax._src.runs.results import Estimate, Samples
 from gaussjax._src.targets.gaussian import Gaussian, given_of
@@ -46,6 +47,7 @@ def _as_rows(name: str, values: Samples | ArrayInput, dim: int) -> Float[np.ndar
     return rows
 
 
+@public
 def field(
     points: ArrayInput, values: Samples | ArrayInput, *, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
@@ -117,6 +119,7 @@ def _fill(
     ax.add_image(image)
 
 
+@public
 def error(result: Samples | Estimate, *, ax: "Axes | None" = None) -> "Axes":
     """`error.max` and `error.mean` after each sweep or attempt, or along a `Coordinate` chain."""
     if not isinstance(result, Samples | Estimate):
@@ -133,6 +136,7 @@ def error(result: Samples | Estimate, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@public
 def running_estimate(
     estimate: Estimate, *, level: float = 0.95, entry: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
@@ -163,6 +167,7 @@ def running_estimate(
     return ax
 
 
+@public
 def variogram(target: Gaussian, draws: Samples | ArrayInput, *, ax: "Axes | None" = None) -> "Axes":
     """The draws' variogram against the model's, over the same sample of pairs of points.
 

@@ -4,10 +4,11 @@ import pathlib
 
 # Before JAX starts: four simulated devices, and no window for the plots.
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["MPLBACKEND"] = "agg"
-# The tests run in parallel, and spinning BLAS threads would slow them all.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if not os.environ.get("AS_USERS_RUN_IT"):  # more devices would also mean more of XLA's threads
+    os.environ["JAX_NUM_CPU_DEVICES"] = "4"
+    # The tests run in parallel, and spinning BLAS threads would slow them all.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import jax

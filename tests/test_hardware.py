@@ -1,7 +1,6 @@
 """Faked memory figures, libraries and accelerators, and meshes that the user has set."""
 
 import re
-import threading
 from types import SimpleNamespace
 
 import jax
@@ -9,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import gaussjax as gj
 from benchmarks.exact import model_of
 from benchmarks.models import uniform_points
-from gaussjax._src import blas, hardware, memory, precision
+from gaussjax._src import hardware, host, precision
 from gaussjax._src.linalg.solvers.base import Solver
 from gaussjax._src.methods.request import Request
 from gaussjax._src.runs import checkpoint
@@ -61,13 +59,17 @@ HOSTS = {
 }
 
 
-@pytest.mark.parametrize(("files", "free"), HOSTS.values(), ids=HOSTS)
-def test_the_hosts_memory_is_within_every_limit(files, free, tmp_path, monkeypatch):
+def fake_host(files, tmp_path, monkeypatch):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(text).format(tmp_path / "fs") + "\n")
-    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
-    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
+    monkeypatch.setattr(host, "_PROCESS", tmp_path)
+
+
+@pytest.mark.parametrize(("files", "free"), HOSTS.values(), ids=HOSTS)
+def test_the_hosts_memory_is_within_every_limit(files, free, tmp_path, monkeypatch):
+    fake_host(files, tmp_path, monkeypatch)
+    monkeypatch.setattr(host.psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
     assert hardware.host_memory() == hardware.free_memory() == free * GB
 
 
@@ -108,48 +110,26 @@ def test_powers_of_two_are_exact(dtype):
     np.testing.assert_array_equal(powers, np.ldexp(np.ones((), dtype), exponents))
 
 
-def test_the_blas_limit_nests_and_is_restored():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    with threadpool_limits(2, "blas"):
-        before = threads()
-        with hardware.serial_blas(True):
-            assert blas._lock.acquire(blocking=False)  # or else the next line would hang
-            blas._lock.release()
-            with hardware.serial_blas(True):
-                pass
-            assert threads() <= {1}
-        assert threads() == before
-
-
-class Mkl(threading.local):
-    """MKL's rule: a thread's own count, unless it is zero, hides that of the process."""
-
-    own, shared = 0, 8
-
-    def MKL_Get_Max_Threads(self):
-        return self.own or Mkl.shared
-
-    def MKL_Set_Num_Threads(self, count):
-        Mkl.shared = count
-
-    def MKL_Set_Num_Threads_Local(self, count):
-        before, self.own = self.own, count
-        return before
-
-
-def test_the_blas_limit_reaches_mkl_in_other_threads(monkeypatch):
-    mkl, seen = Mkl(), []
-    pools = SimpleNamespace(lib_controllers=[SimpleNamespace(internal_api="mkl", dynlib=mkl)])
-    monkeypatch.setattr(blas, "_thread_pools", lambda: SimpleNamespace(select=lambda **_: pools))
-    mkl.own = 3
-    with hardware.serial_blas(True):
-        worker = threading.Thread(target=lambda: seen.append(mkl.MKL_Get_Max_Threads()))
-        worker.start()
-        worker.join()
-        assert seen == [1] == [mkl.MKL_Get_Max_Threads()]
-    assert (mkl.own, Mkl.shared) == (3, 8)
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({**SLURM_2, "fs/slurm/job/cpu.max": "250000 100000"}, 3),
+        ({**SLURM_2, "fs/slurm/job/cpu.max": "max 100000"}, 8),
+        (
+            {
+                "cgroup": "5:cpu,cpuacct:/job",
+                "mountinfo": "1 0 0:1 / {} rw - cgroup cgroup rw,cpu,cpuacct",
+                "fs/job/cpu.cfs_quota_us": 50_000,
+                "fs/job/cpu.cfs_period_us": 100_000,
+            },
+            1,
+        ),
+    ],
+)
+def test_the_cores_are_those_that_the_process_may_use(files, cores, tmp_path, monkeypatch):
+    fake_host(files, tmp_path, monkeypatch)
+    monkeypatch.setattr(host.os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    assert host.cores() == cores
 
 
 def test_saves_grow_rarer_as_a_run_ages(tmp_path, monkeypatch):

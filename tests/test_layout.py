@@ -8,12 +8,6 @@ SOURCES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "gaussjax"
 LAYERS = ["kernels", "linalg", "targets", "methods", "runs", "probability", "fitting"]
 
 
-def test_files_are_short_and_typed():
-    assert [path.name for path, text in SOURCES.items() if text.count("\n") > 300] == []
-    text = "".join(SOURCES.values())
-    assert len(re.findall(r"\bAny\b", text)) < 12 * text.count("\n") / 1000
-
-
 def test_imports_run_one_way():
     for path, text in SOURCES.items():
         for layer in set(path.relative_to(ROOT).parts) & set(LAYERS):

@@ -128,3 +128,23 @@ def test_slopes_through_a_hard_custom_kernel():
 
     # A Brownian bridge, a quarter of the way along an interval of 1/8.
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(variance))(2.0), [6 / 128, 3 / 128], 1e-5)
+
+
+@pytest.mark.parametrize("traced", ["length", "mean", "nugget", "noise"])
+def test_a_traced_parameter_does_not_round_the_data(traced):
+    usual = {"length": 0.25, "mean": 2.0**23, "nugget": 2.0**-10, "noise": 2.0**-10}
+    values, heights = usual["mean"] + np.cos(5 * SEEN), 1e9 + np.sin(9 * SEEN)
+
+    def figures(length, mean, nugget, noise):
+        kernel = kernels.Exponential(length)
+        target = gj.Gaussian.from_points(LINE, kernel, mean=mean, nugget=nugget)
+        density = gj.factor(target, method=gj.Cholesky()).log_prob(usual["mean"] + np.sin(LINE))
+        target = gj.Gaussian.from_points(LINE, kernel, nugget=nugget)
+        for part in (slice(5), slice(5, None)):
+            trend = {"covariates": heights[part], "target_covariates": 1e9 + np.sin(9 * LINE)}
+            seen = SEEN[part], values[part]
+            target = target.condition(*seen, noise=noise, mean=mean, unknown_mean=True, **trend)
+        return jnp.append(target.mean, density)
+
+    found = jax.jit(lambda value: figures(**{**usual, traced: value}))(usual[traced])
+    np.testing.assert_allclose(found, figures(**usual), atol=1e-4)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from gaussjax._src import precision, programs
+from gaussjax._src import precision, primitives, programs
 from gaussjax._src.aliases import ArrayInput, DType, Numbers, Real, Tree
 from gaussjax._src.exceptions import warn
 from gaussjax._src.precision import NARROW, WIDE
@@ -50,31 +50,39 @@ class Program:
     """A traced function without its arrays. Equal programs share compiled code."""
 
     def __init__(self, recipe: _Recipe, closed: ClosedJaxpr, outputs: Tree) -> None:
-        self.recipe, self.jaxpr, self.outputs = recipe, closed.jaxpr, outputs
+        with precision.x64(recipe.x64):
+            self.recipe, self.jaxpr, self.outputs = recipe, primitives.lifted(closed), outputs
         self.text = f"{jax.tree.structure(outputs)} {self.jaxpr}"
         self.constants = _digest(programs.constants(self.jaxpr))
         self.can_widen = programs.can_widen(self.jaxpr)
         unprinted = programs.callbacks(self.jaxpr), self._derivative()
         self._identity = self.text, self.constants, recipe.x64, unprinted
 
+    def detached(self) -> "Program":
+        """Without the function, and all that it holds: JAX's caches keep a program for good."""
+        program = object.__new__(Program)
+        vars(program).update(vars(self), recipe=self.recipe._replace(function=_gone))
+        return program
+
     def _derivative(self) -> Hashable:
         """What tells apart functions that differ only in a derivative that the user wrote."""
         if not programs.has_own_derivative(self.jaxpr):
             return None
 
-        def pull_back(arrays: Tree, arguments: Tree) -> Tree:
-            def real_results(arrays: Tree, arguments: Tree) -> Tree:
-                results = jax.core.eval_jaxpr(self.jaxpr, arrays, *arguments)
+        def pull_back(*operands: Tree) -> Tree:
+            def real_results(*operands: Tree) -> Tree:
+                results = jax.core.eval_jaxpr(self.jaxpr, [], *operands)
                 return [x for x in results if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
 
-            results, backward = jax.vjp(real_results, arrays, arguments)
+            results, backward = jax.vjp(real_results, *operands)
             return backward(results)
 
-        shapes = ([v.aval for v in side] for side in (self.jaxpr.constvars, self.jaxpr.invars))
+        shapes = [variable.aval for variable in self.jaxpr.invars]
         with contextlib.suppress(Exception), precision.x64(self.recipe.x64):
             closed = jax.make_jaxpr(pull_back)(*shapes)
-            numbers = _digest([*closed.consts, *programs.constants(closed.jaxpr)])
-            return str(closed.jaxpr), numbers, programs.callbacks(closed.jaxpr)
+            body = primitives.body_of(closed)
+            numbers = _digest([*closed.consts, *programs.constants(body)])
+            return str(body), numbers, programs.callbacks(body)
         return object()  # it has none that can be read, so it equals no other
 
     def __hash__(self) -> int:
@@ -88,6 +96,10 @@ class Program:
 
     def __reduce__(self) -> tuple[object, ...]:
         return _retraced, (self.recipe, self.constants, jax.__version__)
+
+
+def _gone(*_: object) -> None:
+    raise NotImplementedError("A detached program cannot be traced again.")
 
 
 def _retraced(recipe: _Recipe, constants: str, version: str) -> Program:
@@ -122,15 +134,17 @@ class Closure:
     program: Program = static()
     widens: bool = static(default=False)
 
+    def detached(self) -> "Closure":
+        return Closure(self.arrays, self.program.detached(), self.widens)
+
     def __call__(self, *arguments: Numbers) -> Tree:
         jaxpr = self.program.jaxpr
         if self.widens:
-            flat = programs.widened(jaxpr, self.arrays, arguments)
+            flat = programs.widened(jaxpr, [], [*self.arrays, *arguments])
         else:
             with precision.x64(self.program.recipe.x64):
-                arrays = map(_as_typed, self.arrays, jaxpr.constvars)
-                given = map(_as_typed, arguments, jaxpr.invars)
-                flat = [*map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, list(arrays), *given))]
+                operands = map(_as_typed, [*self.arrays, *arguments], jaxpr.invars)
+                flat = [*map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *operands))]
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
 
 
@@ -177,7 +191,7 @@ class PairFunction:
 
     def at(self, dtype: DType) -> Closure:
         chosen = self.wide if dtype == WIDE else self.narrow
-        return jax.tree.map(jnp.asarray, chosen)
+        return jax.tree.map(jnp.asarray, chosen.detached())
 
 
 def pair_function(

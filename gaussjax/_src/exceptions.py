@@ -1,8 +1,16 @@
 """Errors and warnings."""
 
+import functools
 import os
 import warnings
+from collections.abc import Callable
 from inspect import currentframe
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -25,6 +33,22 @@ def not_positive_semidefinite(evidence: str) -> ValueError:
         "it. Check that the kernel is valid for this distance and dimension, or clip the "
         "matrix's negative eigenvalues."
     )
+
+
+def usual_numpy() -> np.errstate:
+    """NumPy's default answers to underflow and the like, whatever the caller has chosen."""
+    return np.errstate(all="warn", under="ignore")
+
+
+def public(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark where users come in, so that their `numpy.errstate` does not stop our arithmetic."""
+
+    @functools.wraps(function)
+    def entered(*arguments: P.args, **options: P.kwargs) -> T:
+        with usual_numpy():
+            return function(*arguments, **options)
+
+    return entered
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from gaussjax._src import inputs, labels
 from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points
+from gaussjax._src.exceptions import public
 from gaussjax._src.pytree import has_tracer, record
 
 EARTH_RADIUS_KM = 6371.0
@@ -16,6 +17,7 @@ _QUARTILE_SAMPLES = 4096
 _OUTLYING = 16
 
 
+@public
 def latlon(lat: ArrayInput, lon: ArrayInput) -> Float[np.ndarray, "d 3"]:
     """Turn degrees into `(d, 3)` kilometres on a sphere of radius 6371.
 

@@ -1,11 +1,8 @@
 """What the machine offers: its memory, the sizes that suit it, and its devices."""
 
-import contextlib
 import functools
 import math
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import jax
@@ -14,9 +11,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from gaussjax._src import primitives
 from gaussjax._src.aliases import Count, DType, Tree
-from gaussjax._src.blas import serial_blas as serial_blas
-from gaussjax._src.memory import host_memory as host_memory
+from gaussjax._src.host import host_memory as host_memory
 from gaussjax._src.meshes import AXIS as AXIS
 from gaussjax._src.meshes import as_first_process_says as as_first_process_says
 from gaussjax._src.meshes import as_mesh as as_mesh
@@ -25,13 +22,12 @@ from gaussjax._src.meshes import has_user_mesh as has_user_mesh
 from gaussjax._src.meshes import outside_user_mesh as outside_user_mesh
 from gaussjax._src.meshes import split as split
 from gaussjax._src.meshes import to_host as to_host
-from gaussjax._src.pytree import is_traced
+from gaussjax._src.pytree import cached_property, is_traced
 
 T = TypeVar("T")
 
 _ASSUMED_MEMORY = 4 * 2**30
 _ALIGNMENT = 64
-_MOST_THREADS = 16
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _BRISK = {
     "xla_cpu_use_fusion_emitters": False,
@@ -104,7 +100,7 @@ class HotFunction(Generic[T]):
         self._jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
         self.plain, self._is_brisk = self._jit(), is_brisk
 
-    @functools.cached_property
+    @cached_property
     def _wide(self) -> Callable[..., T]:
         return self._jit(compiler_options=_brisk_options() if self._is_brisk else _WIDE_VECTORS)
 
@@ -123,11 +119,17 @@ def brisk(*static_argnums: int) -> Callable[[Callable[..., T]], HotFunction[T]]:
 
 @functools.cache
 def _brisk_options() -> dict[str, int]:
-    options = {**_WIDE_VECTORS, **_BRISK}
+    return _known_options({**_WIDE_VECTORS, **_BRISK})
+
+
+def _known_options(options: dict[str, int]) -> dict[str, int]:
+    """Those that this XLA has."""
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except RuntimeError:  # this XLA lacks one of them
-        return _WIDE_VECTORS
+    except RuntimeError:
+        if len(options) == 1:
+            return {}
+        return {name: value for name, value in options.items() if _known_options({name: value})}
     return options
 
 
@@ -148,7 +150,7 @@ def counted_loop(
     `body_idles`, the body itself must change nothing from turn `count` on.
     """
     if on_cpu():
-        return jax.lax.fori_loop(0, count, body, carry)
+        return primitives.fori_loop(0, count, body, carry)
     length, end = min(stride or most, most), jnp.asarray(count, np.int32)
 
     def turn(old: T, index: Array) -> tuple[T, None]:
@@ -157,11 +159,11 @@ def counted_loop(
         return new if body_idles else jax.tree.map(keep, new, old), None
 
     def run(number: Count, old: T) -> T:
-        return jax.lax.scan(turn, old, number * length + jnp.arange(length, dtype=np.int32))[0]
+        return primitives.scan(turn, old, number * length + jnp.arange(length, dtype=np.int32))[0]
 
     if length == most:
         return run(0, carry)
-    return jax.lax.fori_loop(np.int32(0), -(-end // length), run, carry)
+    return primitives.fori_loop(np.int32(0), -(-end // length), run, carry)
 
 
 def power_of_two(exponent: Int[Array, "*shape"], dtype: DType) -> Float[Array, "*shape"]:
@@ -171,29 +173,6 @@ def power_of_two(exponent: Int[Array, "*shape"], dtype: DType) -> Float[Array, "
         scaled = jnp.where(exponent < 0, power * 2.0**-bit, power * 2.0**bit)
         power = jnp.where(abs(exponent) & bit != 0, scaled, power)
     return power
-
-
-def side_by_side(work: Callable[..., T], jobs: Sequence[tuple], when: bool = True) -> list[T]:
-    """`work(*job)` for each job, with 64-bit types as here. On a CPU each core takes its own."""
-    is_wide, device = jax.dtypes.canonicalize_dtype(float) == np.float64, _device()
-    jax_default = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def run(job: tuple) -> T:
-        with x64(is_wide), jax.default_device(jax_default):  # these settings belong to a thread
-            return work(*job)
-
-    with serial_blas(when=device.platform == "cpu"):
-        if not when or device.platform != "cpu" or len(jobs) < 2:
-            return [work(*job) for job in jobs]
-        first = [work(*jobs[0])] if len(jobs) > 2 else []  # alone, so that it is compiled once
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            return [*first, *pool.map(run, jobs[len(first) :])]
-
-
-def x64(is_on: bool) -> contextlib.AbstractContextManager[None]:
-    """Turn 64-bit types on or off for this thread, within a `with` block."""
-    owner: Tree = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return owner.enable_x64(is_on)
 
 
 def host_array(shape: tuple[int, ...], dtype: DType) -> np.ndarray:

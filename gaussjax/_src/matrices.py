@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from gaussjax._src import inputs, labels
+from gaussjax._src import inputs, labels, threads
 from gaussjax._src.aliases import ArrayInput, DType, Numbers
-from gaussjax._src.exceptions import warn
+from gaussjax._src.exceptions import public, warn
 from gaussjax._src.pytree import has_tracer
 
 Square = Float[np.ndarray, "d d"]
@@ -20,6 +20,7 @@ def _rounding(dtype: DType) -> tuple[float, float]:
     return (4e-6, 4e-5) if dtype == np.float32 else (1e-11, 1e-8)
 
 
+@public
 def as_covariance(name: str, value: ArrayInput) -> Float[Numbers, "d d"]:
     matrix = inputs.as_numbers(name, labels.matrix_by_name(value))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -28,7 +29,8 @@ def as_covariance(name: str, value: ArrayInput) -> Float[Numbers, "d d"]:
         return matrix
     matrix = np.asarray(matrix)
     require_variances(name, np.diagonal(matrix), inputs.working_dtype(matrix))
-    return _repaired(name, symmetrised(name, matrix))
+    with threads.serial_blas():
+        return _repaired(name, symmetrised(name, matrix))
 
 
 def require_variances(name: str, variance: Float[np.ndarray, " d"], dtype: DType) -> None:
@@ -117,6 +119,7 @@ def _has_factor(matrix: Square, slack: float) -> bool:
     return scipy.linalg.lapack.dpotrf(correlations, overwrite_a=True)[1] == 0
 
 
+@public
 def require_semidefinite(name: str, matrix: Square) -> None:
     """For a small matrix."""
     if not _has_factor(matrix, 1e-6 * len(matrix)):

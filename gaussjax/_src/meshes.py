@@ -1,7 +1,7 @@
 """Several devices and processes: a run's own mesh, and keeping clear of the user's."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from gaussjax._src.aliases import ArrayInput, Devices, Tree
-from gaussjax._src.pytree import is_traced
+from gaussjax._src.pytree import concretely, has_tracer, is_traced
 
 T = TypeVar("T")
 
@@ -45,8 +45,32 @@ def outside_user_mesh(*trees: Tree) -> Iterator[tuple[Tree, ...]]:
         return
     with contextlib.ExitStack() as stack:
         if has_user_mesh():  # JAX 0.7 does not take None for no mesh
-            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+            try:
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+            except ValueError:  # concrete work within a traced function
+                stack.enter_context(concretely())
         yield tuple(map(_untied, trees))
+
+
+def on_automatic_axes(work: Callable[..., T], *inputs: Tree) -> T:
+    """`work(*inputs)`, with the compiler left to divide it over any explicit axes of the user's.
+
+    JAX would otherwise ask for the sharding of every gather and every loop's carry.
+    """
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    leaves, structure = jax.tree.flatten(inputs)
+    places = [at for at, leaf in enumerate(leaves) if has_tracer(leaf)]
+    if not explicit or not places:
+        return work(*inputs)
+
+    def with_tracers(*tracers: jax.Array) -> T:
+        new = dict(zip(places, tracers, strict=True))
+        rebuilt = jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
+        # Concrete inputs stay the same objects, with whatever they have remembered.
+        return work(*(b if has_tracer(a) else a for a, b in zip(inputs, rebuilt, strict=True)))
+
+    automatic = jax.sharding.auto_axes(with_tracers, axes=explicit, out_sharding=PartitionSpec())
+    return automatic(*(leaves[at] for at in places))
 
 
 def _untied(tree: T) -> T:

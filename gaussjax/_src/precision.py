@@ -2,21 +2,22 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Float
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, primitives, threads
 from gaussjax._src.aliases import DType, Numbers, Tree
-from gaussjax._src.hardware import x64
+from gaussjax._src.exceptions import usual_numpy
+from gaussjax._src.meshes import on_automatic_axes
 from gaussjax._src.pytree import has_tracer, is_traced, record
+from gaussjax._src.threads import x64
 
 T = TypeVar("T")
 
@@ -40,35 +41,52 @@ def widest(result: DType) -> np.dtype:
     return WIDE if has_float64() else np.dtype(result)
 
 
-def scope() -> contextlib.AbstractContextManager[None]:
-    """A context in which concrete work may use float64. Traced work needs `working_in`."""
-    return x64(True) if has_float64() else contextlib.nullcontext()
+@contextlib.contextmanager
+def scope() -> Iterator[None]:
+    """A context for concrete work, which may use float64. Traced work needs `working_in`.
 
-
-def working_in(dtype: DType, work: Callable[[], T], *inputs: Tree) -> T:
-    """`work()`, which may use `dtype` inside but returns none that the caller's JAX lacks.
-
-    `inputs` are the things that it closes over and that may be traced.
+    A failed factorisation gives NaN, on which we act, so JAX must not stop at it.
     """
-    if not is_traced(inputs):
-        with scope():
-            return work()
+    with (
+        x64(has_float64() or x64_is_on()),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        usual_numpy(),
+        threads.serial_blas(),
+    ):
+        yield
+
+
+def working_in(dtype: DType, work: Callable[..., T], *inputs: Tree) -> T:
+    """`work(*inputs)`, which may use `dtype` inside but returns none that the caller's JAX lacks.
+
+    Whatever may be traced must be among the `inputs`.
+    """
+    if is_traced(inputs):
+        return on_automatic_axes(functools.partial(_traced_in, dtype, work), *inputs)
+    with scope():
+        return jax.block_until_ready(work(*inputs))
+
+
+def _traced_in(dtype: DType, work: Callable[..., T], *inputs: Tree) -> T:
     if dtype != WIDE or x64_is_on():
-        return work()
+        return work(*inputs)
     with x64(True):
-        closed, shapes = jax.make_jaxpr(lambda: work(), return_shape=True)()
-    is_operand = [has_tracer(item) or item.dtype.itemsize < 8 for item in closed.consts]
+        traced, shapes = jax.make_jaxpr(lambda: work(*inputs), return_shape=True)()
+        program = primitives.lifted(traced)
+    is_operand = [has_tracer(item) or item.dtype.itemsize < 8 for item in traced.consts]
     # A tracer of a host float64 may call itself float64 inside the scope, and yet arrive rounded.
-    dtypes = [var.aval.dtype for var in _chosen(closed.jaxpr.constvars, is_operand, True)]
+    variables: list[Tree] = _chosen(program.invars, is_operand, True)
+    dtypes = [variable.aval.dtype for variable in variables]
+    wide_constants = _chosen(traced.consts, is_operand, False)
 
     def run(*operands: Array) -> list[Array]:
         typed = [
             x if x.dtype == to else x.astype(to) for x, to in zip(operands, dtypes, strict=True)
         ]
-        constants = _merged(is_operand, typed, _chosen(closed.consts, is_operand, False))
-        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+        return jax.core.eval_jaxpr(program, [], *_merged(is_operand, typed, wide_constants))
 
-    flat = _wide_call.bind(*_chosen(closed.consts, is_operand, True), run=run)
+    flat = _wide_call.bind(*_chosen(traced.consts, is_operand, True), run=run)
     return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
 
@@ -81,28 +99,17 @@ def _merged(mask: Sequence[bool], inside: Sequence[Tree], outside: Sequence[Tree
     return [next(sides[flag]) for flag in mask]
 
 
-# JAX transposes, batches and lowers a trace after any `with` block in it has ended, and would then
-# truncate its float64. To JAX this primitive is a float32 function; its rules re-enter the scope.
-_wide_call = Primitive("in_float64")
-_wide_call.multiple_results = True
 _Flat = Callable[..., Sequence[Array]]
 
 
-@_wide_call.def_impl
-def _evaluate(*operands: Array, run: _Flat) -> Sequence[Array]:
-    with x64(True):
-        return [jnp.asarray(result) for result in run(*operands)]
+def _run(*operands: Array, run: _Flat) -> Sequence[Array]:
+    return [jnp.asarray(result) for result in run(*operands)]
 
 
-@_wide_call.def_abstract_eval
-def _shapes(*operands: Tree, run: _Flat) -> list[Tree]:
-    with x64(True):
-        return jax.make_jaxpr(run)(*operands).out_avals
-
-
-def _lower(context: Tree, *operands: Tree, run: _Flat) -> Tree:
-    with x64(True):
-        return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+@contextlib.contextmanager
+def _wide() -> Iterator[None]:
+    with x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, run: _Flat) -> Tree:
@@ -133,22 +140,30 @@ def _transpose(cotangents: Sequence[Tree], *operands: Tree, run: _Flat) -> list[
     shapes = [operand.aval for operand in _chosen(operands, is_linear, True)]
     known = _chosen(operands, is_linear, False)
 
+    count = len(known)  # the program must not hold the tracers
+
     def transposed(*given: Array) -> Sequence[Array]:
         def linear(*unknown: Array) -> list[Array]:
-            return list(run(*_merged(is_linear, unknown, given[: len(known)])))
+            return list(run(*_merged(is_linear, unknown, given[:count])))
 
-        zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
         # Not `vjp`, which would differentiate again what a user's `custom_vjp` gave.
-        return jax.linear_transpose(linear, *zeros)(list(given[len(known) :]))
+        return jax.linear_transpose(linear, *shapes)(list(given[count:]))
 
     results = _wide_call.bind(*known, *map(ad.instantiate_zeros, cotangents), run=transposed)
-    return _merged(is_linear, results, [None] * len(known))
+    return _merged(is_linear, results, [None] * count)
 
 
-mlir.register_lowering(_wide_call, _lower)
-batching.primitive_batchers[_wide_call] = _batch
-ad.primitive_jvps[_wide_call] = _differentiate
-ad.primitive_transposes[_wide_call] = _transpose
+# JAX transposes, batches and lowers a trace after any `with` block in it has ended, and would then
+# truncate its float64. To JAX this primitive is a float32 function; its rules re-enter the scope.
+_wide_call = primitives.define(
+    "in_float64",
+    _run,
+    batch=_batch,
+    jvp=_differentiate,
+    transpose=_transpose,
+    context=_wide,
+    multiple_results=True,
+)
 
 
 @record

@@ -10,6 +10,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from gaussjax._src.aliases import ArrayInput, Numbers, Tree
 from gaussjax._src.precision import NARROW, WIDE
+from gaussjax._src.primitives import body_of
 
 _CALLS = {"jit", "pjit"}
 _BIT_LEVEL = {"bitcast_convert_type", "reduce_precision", "nextafter"}
@@ -38,7 +39,7 @@ def constants(jaxpr: Jaxpr) -> Iterator[ArrayInput]:
         yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
         for inner in _inner(equation):
             yield from getattr(inner, "consts", ())
-            yield from constants(inner.jaxpr if hasattr(inner, "consts") else inner)
+            yield from constants(body_of(inner))
     yield from (result.val for result in jaxpr.outvars if isinstance(result, Literal))
 
 
@@ -77,7 +78,7 @@ def widened(jaxpr: Jaxpr, arrays: Sequence[Numbers], arguments: Sequence[Numbers
         operands = [read(variable) for variable in equation.invars]
         if equation.primitive.name in _CALLS:
             inner = equation.params["jaxpr"]
-            results = widened(inner.jaxpr, inner.consts, operands)
+            results = widened(body_of(inner), inner.consts, operands)
         else:
             options = {
                 name: WIDE if isinstance(option, np.dtype) and option == NARROW else option
@@ -98,7 +99,7 @@ def degrees(jaxpr: Jaxpr, of_arguments: Sequence[int]) -> list[int]:
     for equation in jaxpr.eqns:
         name, given = equation.primitive.name, read(equation.invars)
         if name in _CALLS:
-            found = degrees(equation.params["jaxpr"].jaxpr, given)
+            found = degrees(body_of(equation.params["jaxpr"]), given)
         elif name in ("mul", "dot_general") or (name == "div" and not given[1]):
             found = [min(sum(given), 2)]
         else:

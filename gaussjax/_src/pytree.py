@@ -1,11 +1,14 @@
 """Pytree classes, and telling traced values from concrete ones."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from gaussjax._src.aliases import Tree
 
@@ -66,10 +69,29 @@ def has_tracer(*trees: Tree) -> bool:
 
 def is_traced(*trees: Tree) -> bool:
     """Whether results computed from `trees` will be tracers, as all are inside `jit`."""
-    return has_tracer(trees, _identity(0))
+    # Naming a value does nothing at all, unless a trace records it.
+    return has_tracer(trees, checkpoint_name(np.float32(0), "is_traced"))
 
 
-_identity = jax.jit(lambda x: x + 0)
+@contextlib.contextmanager
+def concretely() -> Iterator[None]:
+    """Compute at once, even inside `jit`, and free of the mesh of the program being traced."""
+    with jax.core.eval_context(), contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+        yield
+
+
+class cached_property(Generic[T]):
+    """As that of `functools`, which in Python 3.11 holds one lock for all instances as it works."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, owner: object, kind: type | None = None) -> T:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        return vars(owner).setdefault(self._compute.__name__, self._compute(owner))
 
 
 def remembered(method: Callable[[Owner], T]) -> Callable[[Owner], T]:
@@ -81,8 +103,8 @@ def remembered(method: Callable[[Owner], T]) -> Callable[[Owner], T]:
         if has_tracer(self):  # a cached tracer could outlive its trace
             return method(self)
         if slot not in self.__dict__:
-            with jax.core.eval_context():
-                self.__dict__[slot] = method(self)
+            with concretely():
+                self.__dict__.setdefault(slot, method(self))
         return self.__dict__[slot]
 
     return wrapper

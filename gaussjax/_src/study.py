@@ -8,6 +8,7 @@ import numpy as np
 
 from gaussjax._src import hardware, noise, precision
 from gaussjax._src.aliases import Columns, Key, TestFunction, Tree
+from gaussjax._src.exceptions import public
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.dense import exact_draws, require_room
 from gaussjax._src.methods.base import BurnsIn, Method, Position, Sampler
@@ -50,6 +51,7 @@ class MSEStudy(display.Summarised):
         return [*rows, ("method", repr(self.method))]
 
 
+@public
 def mse_study(
     key: Key,
     target: Gaussian,

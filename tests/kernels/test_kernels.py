@@ -158,3 +158,38 @@ def test_kernels_are_positive_semidefinite(length, power, seed):
 def test_bad_kernels_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+SLOPE_VARIANCES = {  # over the variance, at a length scale of 1
+    "3/2": (kernels.Matern(1.5, 0.5, 2.0), 3),
+    "5/2": (kernels.Matern(2.5, 0.5, 2.0), 5 / 3),
+    "1.8": (kernels.Matern(1.8, 0.5, 2.0), 1.8 / 0.8),
+    "9.5": (kernels.Matern(9.5, 0.5, 2.0), 9.5 / 8.5),
+    "bell": (kernels.SquaredExponential(0.5, 2.0), 1),
+    "power": (kernels.PoweredExponential(2, 0.5, 2.0), 2),
+    "Wendland": (kernels.Wendland(0.5, 2.0), 20),
+    "periodic": (kernels.Periodic(2 * np.pi, 0.5, 2.0), 1),
+    "line": (kernels.Brownian(1.0, 8.0), 1),
+}
+
+
+def of_numbers(kernel):
+    return lambda a, b: kernel(a[None], b[None])
+
+
+@pytest.mark.parametrize(("kernel", "expected"), SLOPE_VARIANCES.values(), ids=SLOPE_VARIANCES)
+def test_a_slope_has_its_variance(kernel, expected):
+    both = jax.jit(jax.vmap(jax.grad(jax.grad(of_numbers(kernel)), 1)))
+    found = both(jnp.array([0, 1, 1e-6]), jnp.array([0, 1, 2e-6]))
+    np.testing.assert_allclose(found, 8 * expected, rtol=1e-3)
+
+
+def test_higher_derivatives_and_a_traced_smoothness_at_distance_zero():
+    def derivative(nu, order):
+        function = of_numbers(kernels.Matern(nu))
+        for _ in range(order):
+            function = jax.grad(function)
+        return function(*jnp.zeros(2))
+
+    np.testing.assert_allclose(derivative(2.5, 4), 25, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(derivative, static_argnums=1)(3.0, 2), -1.5, rtol=1e-5)

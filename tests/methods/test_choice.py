@@ -11,6 +11,7 @@ from gaussjax._src import hardware, precision
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.sparse import build, refine
 from gaussjax._src.methods import choice
+from gaussjax._src.runs import progress
 from gaussjax._src.targets.approximation import outlook
 from gaussjax._src.targets.working_precision import model_for
 from tests.helpers import KEY
@@ -46,7 +47,10 @@ def test_an_accelerator_factorises_and_sweeps_to_larger_sizes(monkeypatch):
 
 
 @pytest.mark.parametrize("cause", ["tolerance", "memory"])
-def test_it_falls_back_on_sweeps_and_resumes_as_such(cause, monkeypatch, tmp_path):
+def test_it_falls_back_on_sweeps_and_resumes_as_such(cause, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_SECONDS_PER_FRAME", 0)
     monkeypatch.setattr(choice, "outlook", lambda *_: costs.Times(9.0, 1e-9, 0.0))
     monkeypatch.setattr(choice, "_EXACT_SITES", 0)
     monkeypatch.setattr("gaussjax._src.targets.approximation.first_neighbours", lambda _: 8)
@@ -55,6 +59,9 @@ def test_it_falls_back_on_sweeps_and_resumes_as_such(cause, monkeypatch, tmp_pat
     target = models.exponential_model(300)
     draws = gj.sample(KEY, target, 4, checkpoint=tmp_path / "run")
     assert draws.error.max <= 0.01
+    reason = "its factor would not fit" if cause == "memory" else "its error stayed at"
+    assert f"Sweep took over from Vecchia: {reason}" in repr(draws)
+    assert capsys.readouterr().err.count(reason) == 1
     np.testing.assert_array_equal(draws, gj.sample(KEY, target, 4, method=gj.Sweep()))
     monkeypatch.setattr(refine, "Refiner", None)
-    assert gj.sample(KEY, target, 4, checkpoint=tmp_path / "run").method == draws.method
+    assert repr(gj.sample(KEY, target, 4, checkpoint=tmp_path / "run")) == repr(draws)

@@ -231,3 +231,23 @@ def test_a_factor_gives_the_draws_of_sample():
 def test_misuse_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(gj.factor(target(), method=FEW))
+
+
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["traced", "concrete"])
+def test_a_default_factor_is_updated_to_a_singular_target(transform):
+    line = np.linspace(0, 10, 100)
+
+    def target(length):
+        return gj.Gaussian.from_points(line, gj.kernels.SquaredExponential(length))
+
+    planned = gj.factor(target(0.1))
+    assert planned.method == gj.Cholesky()
+
+    def covariance(length):
+        rows = planned.update(target(0.2)).update(target(length)).transform(np.eye(100))
+        return rows.T @ rows
+
+    gaps = np.subtract.outer(line, line) ** 2
+    np.testing.assert_allclose(transform(covariance)(0.5), np.exp(-2 * gaps), atol=1e-5)
+    slope = transform(jax.grad(lambda length: covariance(length)[50, 55]))(0.5)
+    np.testing.assert_allclose(slope, 8 * gaps[50, 55] * np.exp(-2 * gaps[50, 55]), rtol=1e-2)

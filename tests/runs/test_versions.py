@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,3 +80,23 @@ def test_another_kernel_is_refused_after_an_upgrade(tmp_path, monkeypatch):
     other = gj.Gaussian.from_points(POINTS, gj.kernels.Exponential(0.301, 2.0))
     with pytest.raises(ValueError, match="its target is different"):
         estimate(lambda: other, gj.Cholesky())(checkpoint=tmp_path / "run")
+
+
+def test_a_maximum_is_known_again_though_it_is_rounded_differently(tmp_path, monkeypatch):
+    points = np.random.default_rng(1).random((5000, 2))
+    target = gj.Gaussian.from_points(points, gj.kernels.Matern(1.5, 0.2), nugget=0.01)
+
+    def resume(h, **options):
+        key, path = jax.random.key(20), tmp_path / "run.npz"
+        return gj.estimate(key, target, h, num_chains=4, atol=0.006, checkpoint=path, **options)
+
+    shutil.copyfile(FIRST / "maximum.npz", tmp_path / "run.npz")
+    stop_after(monkeypatch, EstimateJob, 1)
+    for version in ("in format 1", "in format 2"):
+        # The same at every trial vector of format 1, where all values are under 1.5.
+        with pytest.raises(ValueError, match="its h is different"):
+            resume(lambda x: jnp.where(x.max() < 2.6, x.max(), 1.1 * x.max()))
+        with pytest.raises(gj.Interrupted) as stop:
+            resume(jnp.max)
+        assert stop.value.partial.draws_per_chain >= 65
+        monkeypatch.setattr(fingerprint, "__version__", version)

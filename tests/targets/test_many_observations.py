@@ -106,3 +106,15 @@ def test_a_poor_factor_leaves_the_mean_to_the_exact_solver(monkeypatch):
     field = gj.Gaussian.from_points(WANTED, kernel)
     field = field.condition(SEEN, values, noise=noise, unknown_mean=True, **trend)
     np.testing.assert_allclose(field.mean, mean, atol=2e-3)
+
+
+@pytest.mark.parametrize(("offset", "times"), [(288, (1e6, 1e5, 1)), (1e5, (1e6, 1, 1e5))])
+def test_the_mean_is_close_when_the_data_are_far_from_the_prior(offset, times, monkeypatch):
+    monkeypatch.setattr(costs, "times", lambda *_: costs.Times(*times))
+    kernel, correlation, noise = CASES["a little noise"]
+    lower = np.linalg.cholesky(correlation(cdist(SEEN, SEEN)) + noise * np.eye(len(SEEN)))
+    values = offset + lower @ np.random.default_rng(0).normal(size=len(SEEN))
+    cross = scipy.linalg.solve_triangular(lower, correlation(cdist(SEEN, WANTED)), lower=True)
+    mean = scipy.linalg.solve_triangular(lower, values, lower=True) @ cross
+    found = gj.Gaussian.from_points(WANTED, kernel).condition(SEEN, values, noise=noise).mean
+    assert np.abs((np.asarray(found) - mean) / np.sqrt(1 - np.sum(cross**2, axis=0))).max() < 0.05

@@ -9,7 +9,7 @@ import numpy as np
 
 from gaussjax._src import hardware, inputs, labels, precision
 from gaussjax._src.aliases import ArrayInput
-from gaussjax._src.exceptions import ConvergenceWarning, warn
+from gaussjax._src.exceptions import ConvergenceWarning, public, warn
 from gaussjax._src.fitting import parameters
 from gaussjax._src.fitting.likelihood import ROOT, Data, Likelihood
 from gaussjax._src.fitting.parameters import Packed
@@ -30,6 +30,7 @@ _ROUGH_NEIGHBOURS, _ROUGH_BLOCKS = 48, 768
 _MOST_PLANS = 4
 
 
+@public
 def fit(
     points: ArrayInput,
     values: ArrayInput,
@@ -66,7 +67,6 @@ def fit(
         source = point_source(points, kernel, 0 if nugget is None else nugget)
         observed = _read(source, values, covariates)
         stack.enter_context(precision.scope())
-        stack.enter_context(hardware.serial_blas(when=len(observed.values) > EXACT_OBSERVATIONS))
         bar = stack.enter_context(contextlib.closing(Progress(progress)))
         problem = _Problem(source, observed, nugget is None, bar)
         packed, loss, coefficients = problem.solve()
@@ -106,7 +106,7 @@ class _Problem:
     ) -> None:
         values, covariates = observed.values, observed.covariates
         if not fits_nugget:
-            every = Observations(source.places, source.nugget, values, covariates)
+            every = Observations(source.places, source.nugget, values, covariates, 0 * values)
             every = conditioning.without_repeats(every, 0)
             source = replace(source, places=every.places, nugget=every.nugget)
             values, covariates = np.asarray(every.residuals), np.asarray(every.covariates)

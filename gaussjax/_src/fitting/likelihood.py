@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, threads
 from gaussjax._src.aliases import Scalar
 from gaussjax._src.fitting.parameters import Packed, unpack
 from gaussjax._src.geometry import Coordinates
@@ -21,7 +21,7 @@ from gaussjax._src.linalg.covariance import KernelCovariance
 from gaussjax._src.linalg.lapack import solve_lower
 from gaussjax._src.linalg.sparse.layout import Layout, Space
 from gaussjax._src.linalg.sparse.regression import Correlations, regress_blocks
-from gaussjax._src.linalg.tiles import matmul
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import record, static, take
 
 ROOT = 512
@@ -120,9 +120,10 @@ class Likelihood:
         return self._last[1]
 
     def _value(self, packed: Packed) -> Value:
-        parts = hardware.side_by_side(
+        parts = threads.side_by_side(
             lambda chunks: jax.device_get(_summed(packed, self.data, chunks)),
-            [(c,) for c in self._calls],
+            self._calls,
+            when=hardware.on_cpu(),
         )
         log_determinant, gram = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         if not np.isfinite(gram).all() or not np.isfinite(log_determinant):
@@ -134,9 +135,10 @@ class Likelihood:
 
     def slope(self, packed: Packed) -> Packed:
         combination = np.append(-self.value(packed).coefficients, 1)
-        parts = hardware.side_by_side(
+        parts = threads.side_by_side(
             lambda chunks: np.asarray(_slope(packed, self.data, chunks, combination)),
-            [(c,) for c in self._calls],
+            self._calls,
+            when=hardware.on_cpu(),
         )
         return np.sum(parts, axis=0)
 

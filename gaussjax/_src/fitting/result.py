@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from gaussjax._src import geometry, inputs, labels
 from gaussjax._src.aliases import ArrayInput
+from gaussjax._src.exceptions import public
 from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.runs.display import Summarised
 from gaussjax._src.targets import trend
@@ -40,6 +41,7 @@ class Fit(Summarised):
     log_likelihood: float
     _observed: Observed
 
+    @public
     def posterior(self, points: ArrayInput, *, covariates: ArrayInput | None = None) -> Gaussian:
         """The field at `points`, given the data, with the coefficients' uncertainty.
 

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from gaussjax._src import inputs, labels, precision
 from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites, Tree
 from gaussjax._src.closure import PairFunction
+from gaussjax._src.exceptions import public
 from gaussjax._src.geometry import Coordinates
 from gaussjax._src.pytree import PyTree, has_tracer
 
@@ -98,6 +99,7 @@ class Kernel(PyTree, abc.ABC):
 
         return jax.tree.map(cast, self, is_leaf=lambda node: isinstance(node, PairFunction))
 
+    @public
     def __call__(self, x: ArrayInput, y: ArrayInput) -> Scalar:
         x, y = inputs.as_numbers("x", x), inputs.as_numbers("y", y)
         if x.shape != y.shape or x.ndim > 1:
@@ -110,7 +112,7 @@ class Kernel(PyTree, abc.ABC):
         if not has_tracer(x, y):
             kernel._check(np.stack([x, y]).reshape(2, -1))
 
-        def evaluate() -> Scalar:
+        def evaluate(kernel: Kernel, x: Numbers, y: Numbers) -> Scalar:
             given = jnp.stack([precision.cast(point, dtype).ravel() for point in (x, y)])
             cast = kernel._cast(dtype)
             sites = cast._features(Coordinates(given - jax.lax.stop_gradient(given[:1]), given))

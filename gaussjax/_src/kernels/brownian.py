@@ -1,5 +1,6 @@
 """Brownian motion, ordinary and fractional (Mandelbrot and Van Ness, 1968)."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -7,7 +8,7 @@ from gaussjax._src import inputs
 from gaussjax._src.aliases import DType, Numbers, Points, Real, Scalar, Sites
 from gaussjax._src.geometry import Coordinates
 from gaussjax._src.kernels.base import Embedding, Kernel, as_variance, with_checked_parameters
-from gaussjax._src.kernels.stationary import distance, log_distance
+from gaussjax._src.kernels.stationary import distance, power_of_distance
 from gaussjax._src.pytree import has_tracer
 
 
@@ -41,7 +42,7 @@ class Brownian(Kernel):
     def _power(self, squared: Scalar) -> Scalar:
         if self._hurst is None:
             return distance(squared)
-        return jnp.where(squared > 0, jnp.exp(log_distance(squared) * (2 * self._hurst)), 0)
+        return power_of_distance(squared, 2 * self._hurst)
 
     def _features(self, points: Coordinates) -> Sites:
         axes = tuple(points.given.T)
@@ -51,7 +52,7 @@ class Brownian(Kernel):
         first, *rest = ((x - y) ** 2 for x, y in zip(a[0], b[0], strict=True))
         value = (a[1] + b[1] - self._power(sum(rest, first))) * (self.variance / 2)
         # The origin is fixed, and rounding must not say otherwise.
-        return jnp.where((a[1] == 0) | (b[1] == 0), 0, value)
+        return jnp.where((a[1] == 0) | (b[1] == 0), value - jax.lax.stop_gradient(value), value)
 
     def _embedding(self, points: Points, fineness: int) -> Embedding:
         extent = jnp.abs(points).max()  # it has no scale of its own

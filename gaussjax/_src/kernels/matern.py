@@ -17,9 +17,10 @@ from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from gaussjax._src import inputs
+from gaussjax._src import inputs, primitives
 from gaussjax._src.aliases import ArrayInput, Numbers, Real, Scalar, Tree
-from gaussjax._src.kernels.stationary import Stationary, distance, log_distance
+from gaussjax._src.exceptions import usual_numpy
+from gaussjax._src.kernels.stationary import Stationary, distance, log_distance, with_slope
 from gaussjax._src.pytree import has_tracer
 
 _LOWEST_NU, _HIGHEST_NU = 0.1, 50.0
@@ -64,19 +65,40 @@ class Matern(Stationary):
     def _correlation(self, squared: Scalar) -> Scalar:
         nu = self._known_nu
         if nu is None:
-            return _mixture(self._traced_nu, squared)
-        if nu % 1 == 0.5 and nu <= _HIGHEST_CLOSED_FORM:
-            return _closed_form(nu, squared)
-        return _series(_fit(nu, float(jnp.finfo(squared.dtype).eps)), squared)
+            value = _mixture(self._traced_nu, squared)
+        elif nu % 1 == 0.5 and nu <= _HIGHEST_CLOSED_FORM:
+            return _closed_form(int(nu), math.sqrt(2 * nu), squared)
+        else:
+            value = _series(_fit(nu, float(jnp.finfo(squared.dtype).eps)), squared)
+        return jnp.where(squared > 0, value, _about_zero(self.nu, squared))
 
 
-def _closed_form(nu: float, squared: Scalar) -> Scalar:
-    order = int(nu)
-    z = jnp.minimum(math.sqrt(2 * nu) * distance(squared), _FAR)
-    polynomial: float | Array = 0.0
-    for k in range(order, -1, -1):
-        polynomial = polynomial * z + 2**k * math.comb(order, k) / math.perm(2 * order, k)
-    return polynomial * jnp.exp(-z)
+def _closed_form(order: int, rate: float, squared: Scalar) -> Scalar:
+    """For `ν = order + 1/2`, at `z = rate * r`. Its slope is a multiple of the order below."""
+
+    def value(squared: Scalar) -> Scalar:
+        z = jnp.minimum(rate * distance(squared), _FAR)
+        polynomial: float | Array = 0.0
+        for k in range(order, -1, -1):
+            polynomial = polynomial * z + 2**k * math.comb(order, k) / math.perm(2 * order, k)
+        return polynomial * jnp.exp(-z)
+
+    def slope(squared: Scalar) -> Scalar:
+        return -(rate**2) / (4 * order - 2) * _closed_form(order - 1, rate, squared)
+
+    return with_slope(value, slope)(squared) if order else value(squared)
+
+
+def _about_zero(nu: Real, squared: Scalar) -> Scalar:
+    """The Taylor terms that exist, which give the derivatives at zero up to the eighth."""
+    total = term = jnp.ones_like(squared)
+    for order in range(1, 5):
+        if not has_tracer(nu) and nu <= order:
+            break
+        ratio = jnp.where(nu > order, -nu / (2 * order * jnp.where(nu > order, nu - order, 1)), 0)
+        term = term * ratio * jnp.where(squared > 0, 0, squared)
+        total = total + term
+    return total
 
 
 def _log_density(nu: Real, log_g: Numbers, xp: ModuleType) -> Numbers:
@@ -95,12 +117,12 @@ def _mixture(nu: Scalar, squared: Scalar) -> Scalar:
         exponent = jnp.minimum(2 * log_distance(squared) - node, math.log(2 * _FAR))
         return weight * jnp.exp(-0.5 * jnp.exp(exponent))
 
-    total, _ = jax.lax.scan(
+    total, _ = primitives.scan(
         lambda partial, pair: (partial + term(*pair), None),
         jnp.zeros_like(squared),
         (nodes, weights),
     )
-    return jnp.where(squared > 0, total, 1)
+    return total
 
 
 class _Series(NamedTuple):
@@ -130,6 +152,7 @@ def _minus_log_correlation(nu: float, log_r: Float[np.ndarray, " n"]) -> Float[n
 
 
 @functools.lru_cache(maxsize=128)
+@usual_numpy()  # it may first run as the user's own program is traced
 def _fit(nu: float, eps: float) -> _Series:
     power, negligible = 2 * min(nu, 1.0), eps / 64
     lowest = math.log(negligible) / power - 2
@@ -161,5 +184,4 @@ def _series(fit: _Series, squared: Scalar) -> Scalar:
     for coefficient in fit.coefficients[:0:-1]:  # Clenshaw's recurrence
         near, far = (2 * x) * near + (coefficient - far), near
     curve = x * near + (fit.coefficients[0] - far)
-    value = jnp.where(log_r < fit.highest, jnp.exp(-jnp.exp(curve + fit.power * log_r)), 0)
-    return jnp.where(squared > 0, value, 1)
+    return jnp.where(log_r < fit.highest, jnp.exp(-jnp.exp(curve + fit.power * log_r)), 0)

@@ -1,6 +1,7 @@
 """Kernels that depend on the scaled Euclidean distance alone."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -13,6 +14,7 @@ from gaussjax._src import hardware, inputs
 from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
 from gaussjax._src.geometry import Coordinates
 from gaussjax._src.kernels.base import Embedding, Kernel, as_variance, with_checked_parameters
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import has_tracer
 
 # Up to here each axis is an array of its own, which XLA vectorises far better than a reduction.
@@ -35,6 +37,21 @@ def _distance_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def log_distance(squared: Scalar) -> Scalar:
     """log r, kept finite at zero; callers set the value there themselves."""
     return 0.5 * jnp.log(jnp.where(squared > 0, squared, 1))
+
+
+def power_of_distance(squared: Scalar, power: Numbers) -> Scalar:
+    """`r ** power`. Only the square has derivatives at zero, and there it has its own."""
+    at_zero = jnp.where(power == 2, squared, 0)
+    return jnp.where(squared > 0, jnp.exp(power * log_distance(squared)), at_zero)
+
+
+def with_slope(
+    correlation: Callable[[Scalar], Scalar], slope: Callable[[Scalar], Scalar]
+) -> Callable[[Scalar], Scalar]:
+    """A function of the squared distance, whose slope at zero would be lost by way of the root."""
+    function = jax.custom_jvp(correlation)
+    function.defjvps(lambda along, _, squared: along * slope(squared))
+    return function
 
 
 class Stationary(Kernel):
@@ -76,7 +93,7 @@ class Stationary(Kernel):
     def _features(self, coordinates: Coordinates) -> Sites:
         points = coordinates.centred
         if self.rotation is not None:
-            points = jnp.matmul(points, _axes(self.rotation, points.shape[1]), precision="highest")
+            points = matmul(points, _axes(self.rotation, points.shape[1]))
         # XLA turns a division by a constant into this, so jit then changes no rounding.
         scaled = points * (1 / self.length_scale.reshape(1, -1))
         return tuple(scaled.T) if points.shape[1] <= _MAX_UNROLLED_AXES else (scaled,)
@@ -90,7 +107,7 @@ class Stationary(Kernel):
         if self.rotation is not None:
             grain = scales.min() / scales.max() / (2 * fineness)
             axes = jnp.round(_axes(self.rotation, points.shape[1]) / grain) * grain
-            points = jnp.matmul(points, axes, precision="highest")
+            points = matmul(points, axes)
         return points / scales
 
     def _is_isotropic(self) -> bool:
@@ -184,7 +201,7 @@ class PoweredExponential(Stationary):
             raise ValueError(f"power must be at most 2 for a valid covariance, not {power}.")
 
     def _correlation(self, squared: Scalar) -> Scalar:
-        return jnp.where(squared > 0, jnp.exp(-jnp.exp(self.power * log_distance(squared))), 1)
+        return jnp.exp(-power_of_distance(squared, self.power))
 
 
 class Spherical(Stationary):
@@ -209,5 +226,11 @@ class Wendland(Stationary):
     _max_axes = 3
 
     def _correlation(self, squared: Scalar) -> Scalar:
-        r = jnp.minimum(distance(squared), 1)
-        return (1 - r) ** 4 * (1 + 4 * r)
+        return with_slope(_wendland, lambda s: -10 * (1 - jnp.minimum(distance(s), 1)) ** 3)(
+            squared
+        )
+
+
+def _wendland(squared: Scalar) -> Scalar:
+    r = jnp.minimum(distance(squared), 1)
+    return (1 - r) ** 4 * (1 + 4 * r)

@@ -16,11 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Bool, Float, Int, UInt32
 
-from gaussjax._src import hardware, noise
+from gaussjax._src import hardware, noise, primitives
 from gaussjax._src.aliases import (
     Columns,
     Count,
@@ -35,6 +34,7 @@ from gaussjax._src.aliases import (
 )
 from gaussjax._src.linalg.blocks import Blocks, Cells, node_sizes, plan_sweep
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.lapack import cholesky, solve_lower
 from gaussjax._src.linalg.ridge import base_ridge, ridge_at
 from gaussjax._src.linalg.tiles import (
     RowLayout,
@@ -210,7 +210,7 @@ def _run_blocks(
 
     start, stop = (0, len(blocks)) if span is None else span
     if span is None or hardware.on_cpu():
-        return jax.lax.fori_loop(start, stop, step, (state, weights))
+        return primitives.fori_loop(start, stop, step, (state, weights))
     first, end = jnp.asarray(start, np.int32), jnp.asarray(stop, np.int32)
     return hardware.counted_loop(
         end - first,
@@ -237,7 +237,7 @@ def _coefficients(
     if system.diagonal is not None:
         matrix += jnp.diag(system.diagonal[block])
     matrix = matrix * scale * scale.T + ridge * jnp.eye(len(block), dtype=matrix.dtype)
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = cholesky(matrix.T)
 
     target: float | Array = 0.0
     gap = -current * scale
@@ -248,5 +248,5 @@ def _coefficients(
         silent = ((0, 0), (0, current.shape[1] - len(source.chains)))
         target, extra = (jnp.pad(normals, silent) for normals in pair)
         gap += jnp.sqrt(ridge * source.ridge_boost).astype(gap.dtype) * extra
-    whitened = target + solve_triangular(factor, gap, lower=True)
-    return solve_triangular(factor, whitened, lower=True, trans=1) * scale
+    whitened = target + solve_lower(factor, gap)
+    return solve_lower(factor, whitened, transposed=True) * scale

@@ -21,6 +21,7 @@ from jaxtyping import Float, Int, UInt32
 
 from gaussjax._src import hardware, noise
 from gaussjax._src.aliases import Numbers, Points, Seed
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import is_traced
 
 # A cut through n sites in the plane is √n long, so this is the strip's width in sites.
@@ -120,7 +121,7 @@ def _randomise(
     dim, axes = geometry.shape
     directions = min(axes, _MAX_DIRECTIONS)
     gaussian = noise.normal_matrix(seed, axes, directions, np.float32, first_column=1)
-    turned = jnp.matmul(_normalised(geometry), jnp.linalg.qr(gaussian)[0], precision="highest")
+    turned = matmul(_normalised(geometry), jnp.linalg.qr(gaussian)[0])
     return turned, noise.words(seed, jnp.arange(dim), 0)[0]
 
 

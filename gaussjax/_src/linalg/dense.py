@@ -1,20 +1,23 @@
 """Dense Cholesky factors."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, threads
 from gaussjax._src.aliases import Columns, DType, Matrix, Real, Vector
 from gaussjax._src.exceptions import TooLargeError
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.lapack import cholesky, solve_factored, solve_lower
-from gaussjax._src.linalg.tiles import matmul
+from gaussjax._src.products import matmul
+from gaussjax._src.pytree import is_traced
 
 # The matrix, its factor, and a copy in the layout that LAPACK wants.
 _COPIES = 3
@@ -22,6 +25,8 @@ _COPIES = 3
 # 16,000 rows in float64 with AVX-512. So LAPACK's threads never get more than this.
 _MOST_LAPACK_ROWS = 12_288
 _PANEL_COLUMNS = 4096
+# Products of tiles this large run at BLAS's full rate, and under 1,024 rows sharing gains nothing.
+_TILE, _LEAST_SHARED_ROWS = 256, 1024
 
 
 def fits(dim: int, dtype: DType, copies: int = _COPIES) -> bool:
@@ -44,8 +49,7 @@ def exact_draws(covariance: Covariance, normals: Columns) -> Columns:
     matrix = np.asarray(covariance.dense(), np.float64) * scale[:, None] * scale
     # Pivots this small are the rounding of the matrix's own entries.
     negligible = 8 * covariance.rounding
-    with hardware.serial_blas(when=len(matrix) > _MOST_LAPACK_ROWS):
-        lower, order, rank, _ = dpstrf(matrix.T, lower=True, tol=negligible, overwrite_a=True)
+    lower, order, rank, _ = dpstrf(matrix.T, lower=True, tol=negligible, overwrite_a=True)
     draws = np.empty(normals.shape)
     draws[order - 1] = np.tril(lower[:, :rank]) @ np.asarray(normals)[:rank]
     return jnp.asarray(draws / scale[:, None], covariance.dtype)
@@ -85,14 +89,57 @@ class DenseFactor(NamedTuple):
         return solve_factored(self.lower, vectors * scale) * scale
 
 
-@jax.jit
 def factorise(covariance: Covariance, scale: Vector, ridge: Real = 0.0) -> DenseFactor:
+    """NaN where there is no factor."""
+    is_large = hardware.on_cpu() and covariance.dim >= _LEAST_SHARED_ROWS
+    if not is_large or is_traced(covariance, scale, ridge):
+        return _factorise(covariance, scale, ridge)
+    matrix, live = scaled_matrix(covariance, scale, ridge)
+    return DenseFactor(jax.device_put(_cholesky_on_host(np.asarray(matrix))), scale, live)
+
+
+@jax.jit
+def scaled_matrix(
+    covariance: Covariance, scale: Vector, ridge: Real
+) -> tuple[Matrix, Bool[Array, " d"]]:
+    """`S V S` and a ridge, with 1 for the sites that have no variance; and which have some."""
     live = covariance.variance() > 0
     matrix = covariance.dense() * scale[:, None] * scale[None]
-    matrix += jnp.diag(jnp.where(live, ridge, 1).astype(matrix.dtype))
+    return matrix + jnp.diag(jnp.where(live, ridge, 1).astype(matrix.dtype)), live
+
+
+@jax.jit
+def _factorise(covariance: Covariance, scale: Vector, ridge: Real) -> DenseFactor:
+    matrix, live = scaled_matrix(covariance, scale, ridge)
     is_too_large = hardware.on_cpu() and covariance.dim > _MOST_LAPACK_ROWS
     lower = cholesky_by_panels(matrix, _PANEL_COLUMNS) if is_too_large else cholesky(matrix)
     return DenseFactor(lower, scale, live)
+
+
+def _cholesky_on_host(matrix: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
+    """By panels, whose tiles the cores share. Unlike LAPACK's threads, they all round alike."""
+    dim, lower = len(matrix), hardware.host_array(matrix.shape, matrix.dtype)
+
+    def remainder(rows: slice, panel: slice) -> np.ndarray:
+        return matrix[rows, panel] - lower[rows, : panel.start] @ lower[panel, : panel.start].T
+
+    def fill(panel: slice, start: int) -> None:
+        rows = slice(start, start + 2 * _TILE)
+        sides = remainder(rows, panel).T
+        solved = solve_triangular(lower[panel, panel], sides, lower=True, check_finite=False)
+        lower[rows, panel] = solved.T
+
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        for start in range(0, dim, _TILE):
+            panel = slice(start, start + _TILE)
+            lower[panel, panel.stop :] = 0
+            try:
+                lower[panel, panel] = np.linalg.cholesky(remainder(panel, panel))
+            except np.linalg.LinAlgError:
+                lower[start:] = np.nan
+                break
+            threads.side_by_side(functools.partial(fill, panel), range(panel.stop, dim, 2 * _TILE))
+    return lower
 
 
 def cholesky_by_panels(matrix: Matrix, most_columns: int) -> Matrix:

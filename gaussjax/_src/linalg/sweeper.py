@@ -83,10 +83,8 @@ class Sweeper:
         end = min(end for end in self._reaches if end > start)
         system = self.system.reaching(self._reaches[end])
         span = start, min(end, self._pace.stop(start, state.shape[1]))
-        with hardware.serial_blas(when=hardware.on_cpu()):
-            age = max(number, 0)
-            carry = run_blocks(system, self._planned[1], state, age, source, span, weights)
-            jax.block_until_ready(carry)
+        carry = run_blocks(system, self._planned[1], state, max(number, 0), source, span, weights)
+        jax.block_until_ready(carry)
         self._pace.learn(span[1] - start, state.shape[1], time.perf_counter() - began)
         return carry, span[1]
 

@@ -7,21 +7,17 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, primitives
 from gaussjax._src.aliases import Columns, Numbers, Points, Rows, Sites, Tree
 from gaussjax._src.linalg.blocks import Cells, compact_cells
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import batch_maximum, is_traced, record, static, take
 
 # Below this, sorting the sites into cells costs more to compile than skipping can save.
 _MIN_SITES_TO_SKIP = 2**14 + 1
 _CELL_SIZE = 128
 _PRODUCT_COLUMNS = 512
-
-
-def matmul(a: Float[Array, "m n"], b: Float[Array, "n k"]) -> Float[Array, "m k"]:
-    """A product in full precision; accelerators default to TF32 or bfloat16."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def cells_to_skip(covariance: Covariance, geometry: Points) -> Cells | None:
@@ -112,7 +108,7 @@ def add_columns(
             )
 
         tiled = _in_cells(state, height)
-        return jax.lax.fori_loop(0, len(tiled), add_tile, tiled).reshape(state.shape)
+        return primitives.fori_loop(0, len(tiled), add_tile, tiled).reshape(state.shape)
 
     nearest_first, reached = _cells_in_reach(covariance, rows.boxes, columns)
     cell_size = len(state) // len(nearest_first)
@@ -133,7 +129,9 @@ def add_columns(
         return state.at[group].add(change, unique_indices=True, mode="promise_in_bounds")
 
     turns = most if is_fixed else needed
-    return jax.lax.fori_loop(0, turns, add_cells, _in_cells(state, cell_size)).reshape(state.shape)
+    return primitives.fori_loop(0, turns, add_cells, _in_cells(state, cell_size)).reshape(
+        state.shape
+    )
 
 
 @add_columns.defjvp
@@ -218,7 +216,7 @@ def _product(
     @jax.checkpoint
     def strip(sites: Sites) -> Array:
         term = jax.checkpoint(lambda others, part: matmul(covariance.tile(sites, others), part))
-        return jax.lax.scan(
+        return primitives.scan(
             lambda total, tile: (total + term(*tile), None),
             jnp.zeros((height, vectors.shape[1]), vectors.dtype),
             (column_tiles, vector_tiles),

@@ -18,13 +18,15 @@ from jaxtyping import Float, Int
 
 from gaussjax._src import inputs, noise, precision
 from gaussjax._src.accuracy import Error
-from gaussjax._src.aliases import ArrayInput, Columns, Key, Tree, Vector
+from gaussjax._src.aliases import ArrayInput, Columns, Key, Seed, Tree, Vector
+from gaussjax._src.exceptions import public
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.request import Request
 from gaussjax._src.pytree import has_tracer
 from gaussjax._src.records import Fields, from_fields, to_fields
 from gaussjax._src.targets.gaussian import Gaussian, prior_of
+from gaussjax._src.targets.given import Given
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.working_precision import model_for, with_model
 
@@ -68,6 +70,7 @@ class Method(abc.ABC):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
+    @public
     def init(self, target: Gaussian, num_chains: int = 1, start: ArrayInput | None = None) -> State:
         """The first state of the pure layer, for your own `jax.lax.scan`.
 
@@ -90,6 +93,7 @@ class Method(abc.ABC):
             centred = jnp.broadcast_to(start, shape) - mean[None]
         return State(centred, mean, jnp.zeros((), np.int32))
 
+    @public
     def step(self, key: Key, target: Gaussian, state: State) -> State:
         """Move every chain once: one index, one sweep, or one fresh draw, by the method.
 
@@ -100,14 +104,17 @@ class Method(abc.ABC):
         if not isinstance(state, State) or state.centred.shape[1:] != (target.dim,):
             raise ValueError("state does not fit this target. Make one with init(target).")
 
-        def move(model: Model) -> Array:
+        def move(model: Model, seed: Seed, state: State) -> Array:
             current = state._replace(centred=state.centred.astype(model.dtype))
             return self._step(Request(model, seed, len(state.centred)), current).astype(given.dtype)
 
-        is_plain = self._steps_are_short and has_tracer(given)
-        centred = (
-            move(Model(given, given.dtype)) if is_plain else with_model(given, move, seed, state)
-        )
+        def plainly(given: Given, seed: Seed, state: State) -> Array:
+            return move(Model(given, given.dtype), seed, state)
+
+        if self._steps_are_short and has_tracer(given):
+            centred = precision.working_in(given.dtype, plainly, given, seed, state)
+        else:
+            centred = with_model(given, move, seed, state)
         return State(centred, target.mean, state.steps + 1)
 
     def _step(self, request: Request, state: State) -> Float[Array, "chains d"]:
@@ -128,6 +135,7 @@ class Status(NamedTuple):
     done: int
     total: int
     note: str = ""
+    change: str | None = None  # as in `Report`
 
 
 class Report(NamedTuple):
@@ -136,6 +144,7 @@ class Report(NamedTuple):
     measure: Callable[[], Error]  # the error may have yet to be measured
     method: Method  # with its defaults and its amount of work filled in
     complaint: str | None = None  # what it fell short of
+    change: str | None = None  # which method it took over from midway, and why
 
 
 class Sampler(abc.ABC, Generic[Position]):

@@ -19,7 +19,7 @@ from gaussjax._src.methods.base import Method, Report, Sampler
 from gaussjax._src.methods.integrand import MOST_TERMS, Integrand, Sums, Tally
 from gaussjax._src.methods.request import Request, Stream
 from gaussjax._src.precision import NARROW
-from gaussjax._src.pytree import has_tracer, is_traced
+from gaussjax._src.pytree import concretely, has_tracer, is_traced
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.working_precision import widened
 
@@ -91,7 +91,7 @@ def dense_factor(model: Model) -> DenseFactor:
     model.require_valid()
     if is_traced() and not has_tracer(model):
         # The check needs real numbers; the factor is then traced too, or it would be baked in.
-        with jax.core.eval_context(), precision.scope():
+        with concretely(), precision.scope():
             dense_factor(model)
     covariance = (
         MatrixCovariance.of(model.dense(model.dtype)) if model.conditioned else model.covariance

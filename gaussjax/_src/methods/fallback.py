@@ -1,7 +1,7 @@
 """A sparse factor where one reaches the tolerance, and sweeps where it does not."""
 
-import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 from gaussjax._src.aliases import Columns, Tree, Vector
 from gaussjax._src.exceptions import TooLargeError
@@ -11,6 +11,7 @@ from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.request import Request
 from gaussjax._src.methods.sweep.method import Sweep, SweepPosition, SweepSampler
 from gaussjax._src.methods.vecchia.method import Vecchia, VecchiaPosition, VecchiaSampler
+from gaussjax._src.pytree import cached_property
 from gaussjax._src.records import Fields
 
 Either = VecchiaPosition | SweepPosition
@@ -27,7 +28,7 @@ class Fallback(BurnsIn[Either]):
             self._vecchia.least_draws,
         )
 
-    @functools.cached_property
+    @cached_property
     def _sweep(self) -> SweepSampler:
         return Sweep()._sampler(self.request)
 
@@ -40,9 +41,13 @@ class Fallback(BurnsIn[Either]):
         except TooLargeError:
             if isinstance(position, SweepPosition):
                 raise
-            return self._sweep.start()
-        is_short = isinstance(position, VecchiaPosition) and self._vecchia.falls_short(position)
-        return self._sweep.start() if is_short else position
+            return self._instead("its factor would not fit in memory")
+        if isinstance(position, VecchiaPosition) and self._vecchia.falls_short(position):
+            return self._instead(self._vecchia.shortfall(position))
+        return position
+
+    def _instead(self, reason: str) -> SweepPosition:
+        return replace(self._sweep.start(), change=f"Sweep took over from Vecchia: {reason}")
 
     def start(self, first: int = 0, like: Either | None = None) -> Either:
         return self._at(like).start(first, like)

@@ -30,7 +30,7 @@ class Integrand:
 
     @classmethod
     def of(cls, h: TestFunction, dim: int, dtype: DType, antithetic: bool) -> "Integrand":
-        integrand = cls(closure("h", h, jax.ShapeDtypeStruct((dim,), dtype)), antithetic)
+        integrand = cls(closure("h", h, jax.ShapeDtypeStruct((dim,), dtype)).detached(), antithetic)
         if not integrand.size:
             raise ValueError("h returns nothing. It must return a number, an array or a pytree.")
         if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in integrand._outputs()):
@@ -60,7 +60,7 @@ class Integrand:
 
     def is_affine(self) -> Bool[np.ndarray, " size"]:
         """Which entries surely are, so that an antithetic pair gives their mean exactly."""
-        degrees = programs.degrees(self.h.program.jaxpr, [1])
+        degrees = programs.degrees(self.h.program.jaxpr, [0] * len(self.h.arrays) + [1])
         return np.repeat(np.less(degrees, 2), [math.prod(leaf.shape) for leaf in self._outputs()])
 
     def layout(self) -> "Layout":

@@ -1,6 +1,5 @@
 """The target and its sampler as the estimators see them. They reach neither in any other way."""
 
-import contextlib
 import dataclasses
 from dataclasses import replace
 
@@ -28,11 +27,6 @@ _DENSE_COPIES = 5
 # Rough nanoseconds on a CPU: for each site of a draw, and for each pair of sites.
 _SITE_COST = 40
 _PAIR_COST = {"Cholesky": 0.03, "Sweep": 0.3, "Coordinate": 10.0}
-
-
-def serial_blas() -> contextlib.AbstractContextManager[None]:
-    """For algebra on the host. Its many small calls crawl if their threads compete for cores."""
-    return hardware.serial_blas(when=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,13 +17,13 @@ from jaxtyping import Float, Int
 from scipy import linalg
 
 from gaussjax._src.aliases import Columns
-from gaussjax._src.linalg.tiles import matmul
-from gaussjax._src.probability.adapter import Draws, Report, serial_blas
+from gaussjax._src.probability.adapter import Draws, Report
 from gaussjax._src.probability.box import Box
 from gaussjax._src.probability.minimax import Search
 from gaussjax._src.probability.plain import log_is_inside
 from gaussjax._src.probability.separation import separate
 from gaussjax._src.probability.tilted import Tilted, tilted_draws
+from gaussjax._src.products import matmul
 
 CANDIDATES = 2048
 MOST_ANCHORS = 1024
@@ -63,10 +63,9 @@ class Anchored(Tilted):
         separation, rng = self.separation, self.box.field.generator(2, draws.taken)
         factor = separation.factor * separation.scale[:, None]
         drawn = np.asarray(_rows(batch, separation.sites), np.float64)
-        with serial_blas():
-            variables, logs = tilted_draws(separation, self.search.point.tilt, rng, batch.shape[1])
-            anchors = factor @ variables
-            pull = linalg.cho_solve((factor, True), anchors - drawn, check_finite=False)
+        variables, logs = tilted_draws(separation, self.search.point.tilt, rng, batch.shape[1])
+        anchors = factor @ variables
+        pull = linalg.cho_solve((factor, True), anchors - drawn, check_finite=False)
         moved = _moved(batch, self.columns.astype(batch.dtype), pull.astype(batch.dtype))
         # The anchors are inside by construction, whatever rounding makes of them.
         lower, upper = self.box.lower.copy(), self.box.upper.copy()

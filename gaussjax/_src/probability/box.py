@@ -1,7 +1,6 @@
 """The limits, checked and centred, and what each site alone says of the chance."""
 
 import dataclasses
-import functools
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,6 +10,7 @@ from gaussjax._src import inputs
 from gaussjax._src.aliases import ArrayInput
 from gaussjax._src.probability.adapter import Field
 from gaussjax._src.probability.normal import FAR, Cut
+from gaussjax._src.pytree import cached_property
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,28 +22,28 @@ class Box:
     upper: Float[np.ndarray, " d"]
     deviation: Float[np.ndarray, " d"]  # 1 where there is no variance
 
-    @functools.cached_property
+    @cached_property
     def sites(self) -> Int[np.ndarray, " n"]:
         """Those that have a limit."""
         return np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
 
-    @functools.cached_property
+    @cached_property
     def reach(self) -> Float[np.ndarray, "2 d"]:
         """How many standard deviations out the upper and the lower tail begin."""
         limits = np.stack([self.upper, -self.lower])
         with np.errstate(over="ignore"):
             return np.where(np.isinf(limits), limits, np.clip(limits / self.deviation, -FAR, FAR))
 
-    @functools.cached_property
+    @cached_property
     def log_tails(self) -> Float[np.ndarray, "2 d"]:
         return special.log_ndtr(-self.reach)
 
-    @functools.cached_property
+    @cached_property
     def log_union(self) -> float:
         """Of the sum of the tails, which bounds the chance of leaving."""
         return float(special.logsumexp(self.log_tails))
 
-    @functools.cached_property
+    @cached_property
     def log_tightest(self) -> float:
         """Of the least chance of a site to be inside, which bounds the chance of staying."""
         return float(Cut.to(-self.reach[1], self.reach[0]).log_mass().min())

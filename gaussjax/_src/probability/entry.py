@@ -4,6 +4,7 @@ import math
 
 from gaussjax._src import hardware, inputs, labels, precision
 from gaussjax._src.aliases import ArrayInput, Key
+from gaussjax._src.exceptions import public
 from gaussjax._src.probability.adapter import Field, Gaussian, Method
 from gaussjax._src.probability.box import Box, make_box
 from gaussjax._src.probability.goal import Goal
@@ -12,6 +13,7 @@ from gaussjax._src.probability.run import ProbabilityJob, Settled, Stage
 from gaussjax._src.runs.driver import drive
 
 
+@public
 def probability(
     key: Key,
     target: Gaussian,

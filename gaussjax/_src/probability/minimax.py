@@ -17,7 +17,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from gaussjax._src.probability.adapter import serial_blas
 from gaussjax._src.probability.normal import Cut
 from gaussjax._src.probability.separation import Separation
 
@@ -72,8 +71,7 @@ class Search:
         scale = _SOFTNESS * np.clip(width, 1e-3, 1)
         scale[:rank] = np.diagonal(separation.factor)
         strict = separation.factor / scale[:, None]
-        with serial_blas():
-            coupling = strict @ strict.T
+        coupling = strict @ strict.T
         coupling[diagonal, diagonal] -= 1
         strict[diagonal, diagonal] = 0
         problem = Problem(strict, separation.lower / scale, separation.upper / scale)
@@ -98,10 +96,6 @@ class Search:
         return search
 
     def step(self) -> "Search":
-        with serial_blas():
-            return self._newton_step()
-
-    def _newton_step(self) -> "Search":
         assert self.coupling is not None
         point, problem, finished = self.point, self.problem, replace(self, coupling=None)
         gap, root = problem.coupled(point.mean) - point.shift, np.sqrt(point.lost)

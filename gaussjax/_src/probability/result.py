@@ -1,6 +1,5 @@
 """What `probability` returns."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -9,8 +8,10 @@ from scipy import special
 
 from gaussjax._src import inputs
 from gaussjax._src.accuracy import Error, uniform_error
+from gaussjax._src.exceptions import public
 from gaussjax._src.probability.adapter import Method, Report
 from gaussjax._src.probability.normal import log_complement
+from gaussjax._src.pytree import cached_property
 from gaussjax._src.runs import display
 
 _LOG_SMALLEST = math.log(1e-300)
@@ -53,6 +54,8 @@ class Probability(display.Summarised):
         precision: The dtype of the covariances and of any draws. The rest is always float64.
     """
 
+    _change: str | None = None  # of method, midway
+
     def __init__(
         self,
         chance: Chance,
@@ -69,11 +72,13 @@ class Probability(display.Summarised):
         self.relative_stderr = chance.relative_stderr
         self.method: Method | None = report.method if report else None
         self._measure = report.measure if report else None
+        self._change = report.change if report else None
 
-    @functools.cached_property
+    @cached_property
     def error(self) -> Error:
         return self._measure() if self._measure else uniform_error(0.0)
 
+    @public
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The lower and upper ends of a confidence interval, which lies within 0 and 1.
 
@@ -104,7 +109,7 @@ class Probability(display.Summarised):
         if self.num_draws:
             rows.append(("draws", f"{self.num_draws:,}"))
         if self.method is not None:
-            rows += [("error", str(self.error)), ("method", repr(self.method))]
+            rows += [("error", str(self.error)), *display.method_rows(self.method, self._change)]
         return rows
 
 

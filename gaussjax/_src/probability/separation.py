@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize
 
-from gaussjax._src.probability.adapter import serial_blas
 from gaussjax._src.probability.box import Box
 from gaussjax._src.probability.normal import FAR, Cut, Values
 
@@ -88,10 +87,9 @@ def separate(
     with np.errstate(over="ignore"):
         lower, upper = (np.clip(x[sites] / scale, -FAR, FAR) for x in (box.lower, box.upper))
     rounding = np.clip(box.field.rounding()[sites] / scale**2, least_variance, 0.5)
-    with serial_blas():
-        order, factor, last, guess, dropped = _factorise(
-            matrix, lower.copy(), upper.copy(), rounding, most_rank or len(sites)
-        )
+    order, factor, last, guess, dropped = _factorise(
+        matrix, lower.copy(), upper.copy(), rounding, most_rank or len(sites)
+    )
     return Separation(
         sites[order], scale[order], factor, lower[order], upper[order], last, guess, dropped
     )

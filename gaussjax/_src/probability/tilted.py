@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._src.probability.adapter import Report, Status, serial_blas
+from gaussjax._src.probability.adapter import Report, Status
 from gaussjax._src.probability.box import Box
 from gaussjax._src.probability.estimator import Estimator
 from gaussjax._src.probability.minimax import MOST_STEPS, Search
@@ -54,8 +54,7 @@ class Tilted(Estimator):
         if not self.search.is_done:
             return replace(self, search=self.search.step())
         rng = self.box.field.generator(1, self.weights.count)
-        with serial_blas():
-            _, logs = tilted_draws(self.separation, self.search.point.tilt, rng, _BATCH)
+        _, logs = tilted_draws(self.separation, self.search.point.tilt, rng, _BATCH)
         return replace(self, weights=self.weights.add(logs))
 
 

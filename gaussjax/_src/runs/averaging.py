@@ -120,7 +120,9 @@ class EstimateJob(Job[Stage[Position], Estimate]):
             self.go_on(self.sampler.request, stage, report.method),
             self.sampler.model.dtype,
         )
-        return Estimate(stage.moments, self.layout, report.measure, report.method, dtype, go_on)
+        return Estimate(
+            stage.moments, self.layout, report.measure, report.method, dtype, go_on, report.change
+        )
 
     def finish(self, stage: Stage[Position]) -> Estimate:
         report = outcome(self.sampler, stage.position)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, threads
 from gaussjax._src.aliases import Columns, Numbers, Tree
 from gaussjax._src.pytree import is_traced
 
@@ -30,8 +30,12 @@ def by_rows(function: ColumnMap, state: Tree, rows: Float[Array, "n d"]) -> Floa
     """`function(state, rows.T).T`, for a function that treats each column alone."""
     apply, (count, dim) = functools.partial(_apply, function, state), rows.shape
     most = max(_GRAIN, hardware.batch_entries() // dim)
-    if count <= most:
-        return apply(rows)
+    if not hardware.on_cpu() or is_traced(state, rows):
+        if count <= most:
+            return apply(rows)
+    elif count <= most:
+        with threads.serial_blas():
+            return apply(rows).block_until_ready()
     if is_traced(state, rows):
         size = hardware.even_share(count, most)
         batches = jnp.pad(rows, ((0, -count % size), (0, 0))).reshape(-1, size, dim)
@@ -45,8 +49,10 @@ def by_rows(function: ColumnMap, state: Tree, rows: Float[Array, "n d"]) -> Floa
     shape = jax.eval_shape(apply, jax.ShapeDtypeStruct((size, dim), rows.dtype))
     given, results = np.asarray(rows), hardware.host_array((count, *shape.shape[1:]), shape.dtype)
 
-    def fill(start: int) -> None:
-        results[start : start + size] = apply(given[start : start + size])
+    def fill(first: int) -> None:
+        # No two jobs may write one row: it could be rounded differently in each.
+        start = min(first, count - size)
+        results[first : start + size] = np.asarray(apply(given[start:][:size]))[first - start :]
 
-    hardware.side_by_side(fill, [(start,) for start in starts])
+    threads.side_by_side(fill, range(0, count, size))
     return jax.device_put(results)

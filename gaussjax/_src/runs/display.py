@@ -30,6 +30,10 @@ class Summarised(abc.ABC):
         return f"<table><caption {left}>{type(self).__name__}</caption>{body}</table>"
 
 
+def method_rows(method: object, change: str | None) -> list[tuple[str, str]]:
+    return [("method", repr(method)), *([("note", change)] if change else [])]
+
+
 def plus_minus(value: float, stderr: float) -> str:
     """Both numbers, to the second digit of the standard error."""
     if not stderr > 0:

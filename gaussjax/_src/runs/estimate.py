@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gaussjax._src import hardware, inputs, noise, precision
 from gaussjax._src.aliases import Devices, FilePath, Key, TestFunction, Tree
+from gaussjax._src.exceptions import public
 from gaussjax._src.methods.base import BurnsIn, Method
 from gaussjax._src.methods.choice import as_method, make_sampler
 from gaussjax._src.methods.integrand import Integrand
@@ -25,6 +26,7 @@ _BIAS_SHARE = 0.25
 _TYPICAL_DRAWS = 4
 
 
+@public
 def estimate(
     key: Key,
     target: Gaussian,

@@ -1,9 +1,10 @@
 """A target's factor, for users: the white-noise map and the log density."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,15 +13,17 @@ from jaxtyping import Float
 from gaussjax._src import hardware, inputs, precision
 from gaussjax._src.accuracy import Error, uniform_error
 from gaussjax._src.aliases import ArrayInput, Columns, Tree
-from gaussjax._src.exceptions import ConvergenceWarning, SingularError, warn
-from gaussjax._src.linalg.dense import DenseFactor
+from gaussjax._src.exceptions import ConvergenceWarning, SingularError, public, warn
+from gaussjax._src.linalg.dense import DenseFactor, scaled_matrix
 from gaussjax._src.linalg.sparse.factor import SparseFactor
+from gaussjax._src.linalg.sparse.regression import regress
+from gaussjax._src.meshes import on_automatic_axes
 from gaussjax._src.methods.base import Method
 from gaussjax._src.methods.choice import as_method, factor_method
 from gaussjax._src.methods.cholesky import Cholesky, dense_factor
 from gaussjax._src.methods.request import Request
 from gaussjax._src.methods.vecchia.method import Vecchia
-from gaussjax._src.pytree import PyTree, has_tracer, without_gradient
+from gaussjax._src.pytree import PyTree, concretely, has_tracer, is_traced, without_gradient
 from gaussjax._src.runs.batches import ColumnMap, by_rows
 from gaussjax._src.runs.display import Summarised
 from gaussjax._src.targets import approximation
@@ -47,10 +50,11 @@ class Factor(PyTree, Summarised):
         method: `Cholesky`, or `Vecchia` with its most neighbours filled in.
     """
 
-    _static = ("method",)
+    _static = ("method", "_is_default")
     method: Method
     _given: Given
     _parts: DenseFactor | SparseFactor
+    _is_default: bool = False  # whether the library chose the method
 
     def __init__(self, method: Method, given: Given, parts: DenseFactor | SparseFactor) -> None:
         self.method, self._given, self._parts = method, given, parts
@@ -63,9 +67,10 @@ class Factor(PyTree, Summarised):
         if "_error" in vars(self):
             return vars(self)["_error"]
         given, parts = without_gradient((self._given, parts))
-        error = _widely(given, lambda model: approximation.error_of(model, parts), parts)
+        error = _widely(given, approximation.error_of, parts)
         return error if has_tracer(error) else vars(self).setdefault("_error", error)
 
+    @public
     def _map(self, name: str, value: ArrayInput, apply: ColumnMap) -> Array:
         dim, dtype, mean = self._given.source.dim, self._given.dtype, self._given.mean
         stays = isinstance(value, Array) and not jnp.iscomplexobj(value)  # on its device, unread
@@ -74,11 +79,18 @@ class Factor(PyTree, Summarised):
             raise ValueError(
                 f"{name} has shape {array.shape}. Its last axis must have the target's {dim} sites."
             )
-        if apply is not _transform and isinstance(array, np.ndarray) and not has_tracer(mean):
+        if apply is not _transform and isinstance(array, np.ndarray):
             # Before rounding, so that a large mean costs the data no digits.
-            array, mean = array - np.asarray(mean), np.zeros(dim)
+            if has_tracer(mean):
+                high = array.astype(dtype)
+                spread = jnp.broadcast_to(jnp.asarray(mean, dtype), array.shape)
+                array = (high - spread) + (array - high).astype(dtype)
+            else:
+                array = array - np.asarray(mean)
+            mean = np.zeros(dim)
         rows = jnp.asarray(array, dtype).reshape(math.prod(array.shape[:-1]), dim)
-        results = by_rows(apply, (self._parts, precision.cast(mean, dtype)), rows)
+        state = self._parts, precision.cast(mean, dtype)
+        results = on_automatic_axes(functools.partial(by_rows, apply), state, rows)
         return results.reshape(array.shape[:-1] + results.shape[1:])
 
     def transform(self, z: ArrayInput) -> Float[Array, "*batch d"]:
@@ -98,7 +110,7 @@ class Factor(PyTree, Summarised):
     def _warn_if_singular(self) -> None:
         if has_tracer(self._parts):
             return
-        with jax.core.eval_context():
+        with concretely():
             if "_least_pivot" not in vars(self):
                 vars(self)["_least_pivot"] = float(self._parts.pivots().min())
         if vars(self)["_least_pivot"] < max(_SINGULAR_PIVOT, 30 * precision.eps(self._given.dtype)):
@@ -108,6 +120,7 @@ class Factor(PyTree, Summarised):
                 ConvergenceWarning,
             )
 
+    @public
     def update(self, target: Gaussian) -> "Factor":
         """The factor of a target with the same sites and new parameters.
 
@@ -120,10 +133,15 @@ class Factor(PyTree, Summarised):
                 f"target has {given.source.dim} sites, and this factor {self._given.source.dim}. "
                 "update keeps the sites; call factor for new ones."
             )
-        if not isinstance(old, SparseFactor):
+        if isinstance(old, SparseFactor):
+            parts = _widely(given, approximation.factor_on, old.plan)
+        elif self._is_default:
+            parts = _widely(given, lambda model: _steady_factor(model).astype(given.dtype))
+        else:
             return factor(target, method=self.method)
-        parts = _widely(given, lambda model: approximation.factor_on(model, old.plan), old.plan)
-        return Factor(self.method, given, parts)
+        updated = Factor(self.method, given, parts)
+        updated._is_default = self._is_default
+        return updated
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("sites", f"{self._given.source.dim:,}, {self._given.dtype}")]
@@ -150,13 +168,17 @@ def _log_prob(state: Tree, values: Columns) -> Float[Array, " k"]:
     return -jnp.sum(jnp.where(is_live[:, None], terms, 0), axis=0)
 
 
-def _widely(given: Given, work: Callable[[Model], Tree], *others: Tree) -> Tree:
+def _widely(given: Given, work: Callable[..., Tree], *others: Tree) -> Tree:
     """Factors are made in float64: a density sums the rounding of every site."""
     return precision.working_in(
-        precision.widest(given.dtype), lambda: work(widened(given)), given, others
+        precision.widest(given.dtype),
+        lambda given, *rest: work(widened(given), *rest),
+        given,
+        *others,
     )
 
 
+@public
 def factor(target: Gaussian, *, method: Method | None = None) -> Factor:
     """A `Factor` of an unconditioned target, for your own models and samplers.
 
@@ -177,11 +199,24 @@ def factor(target: Gaussian, *, method: Method | None = None) -> Factor:
         if method is not None:
             return _factor(given, method)
         try:
-            return _factor(given, factor_method(given))
+            found = _factor(given, factor_method(given))
         except SingularError:
             if not given.source.has_points:
                 raise
-            return _factor(given, Vecchia())
+            found = _factor(given, Vecchia())
+    found._is_default = True
+    return found
+
+
+def _steady_factor(model: Model) -> DenseFactor:
+    """Dense, with the least ridge that gives it a factor, as the blocks of a sparse one have."""
+    if not is_traced(model):
+        with contextlib.suppress(SingularError):
+            return dense_factor(model)
+    model.require_valid()
+    scale = model.covariance.scale()
+    matrix, live = scaled_matrix(model.covariance, scale, 0.0)
+    return DenseFactor(regress(matrix[None], 0.0, 0).lower[0], scale, live)
 
 
 def _factor(given: Given, method: Method) -> Factor:
@@ -198,7 +233,7 @@ def _factor(given: Given, method: Method) -> Factor:
         return sampler.drawer(position).factor
 
     if method.neighbors is None and not has_tracer(given):
-        with jax.core.eval_context():
+        with concretely():
             parts = _widely(given, build)
     else:
         parts = _widely(given, build)

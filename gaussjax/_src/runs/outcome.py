@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from gaussjax._src import hardware, precision
@@ -11,13 +10,14 @@ from gaussjax._src.accuracy import Error
 from gaussjax._src.aliases import Numbers
 from gaussjax._src.exceptions import ConvergenceWarning, warn
 from gaussjax._src.methods.base import Position, Report, Sampler
+from gaussjax._src.pytree import concretely
 from gaussjax._src.targets import moments
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.working_precision import Blur, blur
 
 
 def blur_of(model: Model, mean: Numbers) -> Blur:
-    with jax.core.eval_context(), precision.scope():
+    with concretely(), precision.scope():
         return blur(model, hardware.to_host(mean), lambda: np.asarray(moments.variance(model)))
 
 
@@ -27,11 +27,11 @@ def outcome(sampler: Sampler[Position], position: Position, is_centred: bool = F
     report, rounding = sampler.report(position), blur_of(sampler.model, mean)
     complaint = " ".join(filter(None, [rounding.complaint, report.complaint]))
     measure = functools.partial(_measure, report.measure, rounding.local)
-    return Report(measure, report.method, complaint or None)
+    return report._replace(measure=measure, complaint=complaint or None)
 
 
 def _measure(measure: Callable[[], Error], least_local: float) -> Error:
-    with jax.core.eval_context(), precision.scope(), hardware.outside_user_mesh():
+    with concretely(), precision.scope(), hardware.outside_user_mesh():
         error = measure()
     return error._replace(local=max(error.local, least_local))
 

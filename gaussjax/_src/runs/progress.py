@@ -28,6 +28,7 @@ class Progress:
         self._due = time.monotonic() + _QUIET_SECONDS
         self._bar: Tree = None
         self._label = ""
+        self._change: str | None = None
 
     def show(self, describe: Callable[[], Status]) -> None:
         if not self._is_on or time.monotonic() < self._due:
@@ -38,6 +39,9 @@ class Progress:
                 warnings.simplefilter("ignore")  # without ipywidgets, the text bar does as well
                 from tqdm.auto import tqdm
             self._bar = tqdm(total=status.total, leave=False, bar_format=_LAYOUT)
+        if status.change not in (None, self._change):  # on a line that stays, as it is long
+            self._change = status.change
+            self._bar.write(status.change, file=sys.stderr)
         if (status.label, status.total) != (self._label, self._bar.total):
             self._bar.reset(status.total)
             self._bar.initial = status.done

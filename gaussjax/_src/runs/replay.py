@@ -14,7 +14,10 @@ from gaussjax._src.runs.moments import Moments
 
 # Enough means must differ from the commonest to show which function made them.
 _ENOUGH = 16
-# Rounding differs between versions, and may flip a few events.
+# Rounding differs between versions and machines. A float32 sweep magnifies it up to a hundredth of
+# a deviation, so means count as equal within this share of their spread, ...
+_ROUNDING_SHARE = 0.1
+# ... and a few events may flip.
 _MOST_FLIPPED = 0.25
 
 
@@ -28,11 +31,13 @@ def is_same_function(sampler: Sampler[Position], position: Position, moments: Mo
     if not is_flat.any():
         return True
     position, telling, flipped = sampler.start(like=position), np.zeros(1), np.zeros(1)
+    total = moments.total()
+    variance = (total.deviation.mean(0) / total.draws + total.mean.var(0))[is_flat]
     for saved in moments.segments:
         position, again = _tally(sampler, position, saved.draws)
         old, new = saved.mean[:, is_flat], again.mean[:, is_flat]
         usual = np.median(old, axis=0)
-        slack = 1e-3 * np.abs(old - usual).max(0) + 1e-5 * np.abs(usual)
+        slack = _ROUNDING_SHARE * np.sqrt(variance / saved.draws) + 1e-5 * np.abs(usual)
         flipped = flipped + np.sum(np.abs(old - new) > slack, axis=0)
         telling = telling + np.sum((old != usual) | (new != usual), axis=0)
         if (telling >= _ENOUGH).all() or (flipped > _ENOUGH).any():

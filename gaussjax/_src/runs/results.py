@@ -1,6 +1,5 @@
 """What `sample` and `estimate` return."""
 
-import functools
 import warnings
 from collections.abc import Callable
 
@@ -14,21 +13,25 @@ from jaxtyping import Float
 from gaussjax._src import inputs
 from gaussjax._src.accuracy import Error
 from gaussjax._src.aliases import Count, DType, FilePath, Tree
+from gaussjax._src.exceptions import public
 from gaussjax._src.methods.base import Method
 from gaussjax._src.methods.integrand import Layout
-from gaussjax._src.pytree import has_tracer
+from gaussjax._src.pytree import cached_property, concretely, has_tracer
 from gaussjax._src.runs import display
 from gaussjax._src.runs.moments import RHAT_DRAWS, Moments, standard_error
 
 
 class _Result(display.Summarised):
     method: Method
-    _measure: Callable[[], Error]
+    _measure: Callable[[], Error] | None
+    _change: str | None = None  # of method, midway
 
-    @functools.cached_property
+    @cached_property
     def error(self) -> Error:
-        error = self._measure()
-        del self._measure  # it may hold a large factor
+        if (measure := self._measure) is None:  # another thread has just finished
+            return self.error
+        error = vars(self).setdefault("error", measure())
+        self._measure = None  # it may hold a large factor
         return error
 
     def __getstate__(self) -> dict[str, object]:
@@ -53,9 +56,10 @@ class Samples(_Result):
         measure: Callable[[], Error],
         method: Method,
         working_bytes: Count,
+        change: str | None = None,
     ) -> None:
         self._values, self._measure, self.method = values, measure, method
-        self._bytes, self._was_traced = working_bytes, False
+        self._bytes, self._was_traced, self._change = working_bytes, False, change
 
     @property
     def precision(self) -> np.dtype:
@@ -69,7 +73,7 @@ class Samples(_Result):
             and isinstance(self._values, jax.Array)
             and not has_tracer(self._values)
         ):
-            with jax.core.eval_context():
+            with concretely():
                 if not jnp.isfinite(self._values).all():
                     raise ValueError(
                         "The draws are not finite: a traced parameter is invalid, or the "
@@ -106,7 +110,7 @@ class Samples(_Result):
             ("values", f"shape {shape}, {dtype}"),
             *([("precision", str(self.precision))] if is_known else []),
             ("error", str(self.error)),
-            ("method", repr(self.method)),
+            *display.method_rows(self.method, self._change),
         ]
 
 
@@ -133,7 +137,9 @@ class Estimate(_Result):
         method: Method,
         precision: np.dtype,
         go_on: Callable[..., "Estimate"],
+        change: str | None = None,
     ) -> None:
+        self._change = change
         self._moments, self._layout, self._measure = moments, layout, measure
         self._go_on: Callable[..., Estimate] | None = go_on
         means, self.precision = moments.total().mean, precision
@@ -145,13 +151,15 @@ class Estimate(_Result):
     def _has_rhat(self) -> bool:
         return len(self._moments.finished()) >= 2 and self.draws_per_chain >= RHAT_DRAWS
 
-    @functools.cached_property
+    @cached_property
+    @public
     def rhat(self) -> Tree:
         if self._has_rhat():
             return self._layout.unflatten(self._moments.split_rhat())
         assert self._go_on is not None
         return self._go_on(draws=max(RHAT_DRAWS, 2 * self._moments.size)).rhat
 
+    @public
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """The lower and upper ends of a Student confidence interval over the chains."""
         if not 0 < inputs.as_scalar("level", level) < 1:
@@ -210,5 +218,5 @@ class Estimate(_Result):
             *rows,
             ("precision", str(self.precision)),
             ("error", str(self.error)),
-            ("method", repr(self.method)),
+            *display.method_rows(self.method, self._change),
         ]

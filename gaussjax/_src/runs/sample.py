@@ -14,7 +14,7 @@ from jaxtyping import Float
 from gaussjax._src import hardware, inputs, noise, precision
 from gaussjax._src.accuracy import Error
 from gaussjax._src.aliases import Columns, Devices, DType, FilePath, Key, Numbers, Seed, Vector
-from gaussjax._src.exceptions import ConvergenceWarning, TooLargeError, warn
+from gaussjax._src.exceptions import ConvergenceWarning, TooLargeError, public, warn
 from gaussjax._src.methods.base import Method, Position, Report, Sampler, Status, burning
 from gaussjax._src.methods.choice import as_method, make_sampler
 from gaussjax._src.methods.request import Request
@@ -32,6 +32,7 @@ from gaussjax._src.targets.working_precision import model_for, with_model
 _LEAST_BATCH = 32
 
 
+@public
 def sample(
     key: Key,
     target: Gaussian,
@@ -100,13 +101,13 @@ def _require_room(count: int, given: Given) -> None:
 def _traced(
     given: Given, seed: Seed, count: int, method: Method | None, mesh: Mesh | None
 ) -> Samples:
-    def draw(model: Model) -> tuple[Array, Method, np.int32]:
+    def draw(model: Model, seed: Seed) -> tuple[Array, Method, np.int32]:
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)
         position = sampler.start_ready()
         values = _with_mean(sampler.draws(position), sampler.mean(position), given.dtype)
         return values, sampler.report(position).method, np.int32(model.dtype.itemsize)
 
-    def measure(model: Model) -> Error:
+    def measure(model: Model, seed: Seed) -> Error:
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)
         return sampler.report(sampler.start_ready()).measure()
 
@@ -155,7 +156,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
             return replace(stage, position=chains.burn(position))
         batch = _with_mean(self.sampler.draws(position), self.sampler.mean(position), self.dtype)
         if self.batch == self.count:
-            return _Stage(position, self.count, batch)
+            return _Stage(position, self.count, batch.block_until_ready())
         reached = min(self.count, finished + self.batch)
         stage.values[finished:reached] = hardware.to_host(batch)[: reached - finished]
         if reached < self.count:
@@ -178,7 +179,8 @@ class _SampleJob(Job[_Stage[Position], Samples]):
             values = hardware.to_roomy_device(values[: stage.finished])
         elif self.has_user_mesh:  # arrays on a run's own mesh would clash with it
             values = hardware.to_roomy_device(hardware.to_host(values))
-        return Samples(values, report.measure, report.method, self.sampler.model.dtype.itemsize)
+        size = self.sampler.model.dtype.itemsize
+        return Samples(values, report.measure, report.method, size, report.change)
 
     def finish(self, stage: _Stage[Position]) -> Samples:
         warn_of(report := outcome(self.sampler, stage.position))

@@ -187,6 +187,9 @@ def outlook(model: Model, draws: int) -> costs.Times:
         return times._replace(vecchia=math.inf)
     if min(times.cholesky, times.sweep) < min(times.vecchia, costs.NOT_WORTH_A_LOOK):
         return times
-    return costs.times(
-        size, screen(factored_field(model), _usual_layout(model), DEFAULT_TOL, stored_dtype(model))
-    )
+    return costs.times(size, _difficulty(model))
+
+
+@settled
+def _difficulty(model: Model) -> costs.Difficulty:
+    return screen(factored_field(model), _usual_layout(model), DEFAULT_TOL, stored_dtype(model))

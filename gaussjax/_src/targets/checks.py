@@ -1,12 +1,11 @@
 """Checks on a covariance that are quick enough to make when a target is built."""
 
-import jax
 import numpy as np
 
 from gaussjax._src import matrices, precision
 from gaussjax._src.aliases import DType
 from gaussjax._src.exceptions import warn
-from gaussjax._src.pytree import has_tracer
+from gaussjax._src.pytree import concretely, has_tracer
 from gaussjax._src.targets.sources import PointSource, Source
 
 _SAMPLED_SITES = 1024
@@ -38,7 +37,7 @@ def require_plausible(name: str, source: Source, result: DType) -> None:
     dtype = precision.widest(result)
     # Rounding is judged as that of the coarsest arithmetic that made the entries.
     made_in = precision.NARROW if source.is_coarse else dtype
-    with jax.core.eval_context(), precision.scope():
+    with concretely(), precision.scope():
         covariance = source.covariance(dtype)
         matrices.require_variances(name, np.asarray(covariance.variance()), result)
         if covariance.is_valid:

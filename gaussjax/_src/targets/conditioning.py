@@ -9,7 +9,7 @@ import numpy as np
 from gaussjax._src import inputs, labels, precision
 from gaussjax._src.aliases import ArrayInput, Numbers, Tree
 from gaussjax._src.exceptions import ConvergenceWarning, warn
-from gaussjax._src.pytree import has_tracer, take
+from gaussjax._src.pytree import concretely, has_tracer, take
 from gaussjax._src.targets import checks, trend
 from gaussjax._src.targets.given import Given, Observations, Trend
 from gaussjax._src.targets.model import Model, precise
@@ -43,18 +43,21 @@ def read_observations(
             "noise: the target's nugget differs from row to row, so that of the observations is "
             "unknown. Pass it, with any measurement error, as noise."
         )
-    extra = noise if nugget is None else _combine(np.add, noise, nugget)
-    residuals = _combine(np.subtract, values, inputs.as_vector("mean", mean, count))
+    extra = noise if nugget is None else _sum(noise, nugget)
+    means = inputs.as_vector("mean", mean, count)
+    late: Numbers = np.zeros(count)
+    if has_tracer(means):
+        means, late = late, jnp.broadcast_to(means, (count,))
+    if has_tracer(values):
+        values, late = np.zeros(count), -values if not has_tracer(late) else late - values
+    residuals = inputs.kept("values", np.subtract(values, means, dtype=np.float64), given.dtype)
     nugget = inputs.kept_vector("noise", extra, count, given.dtype)
-    return Observations(
-        places, nugget, inputs.kept("values", residuals, given.dtype), np.zeros((count, 0))
-    )
+    return Observations(places, nugget, residuals, np.zeros((count, 0)), late)
 
 
-def _combine(operation: np.ufunc, one: Numbers, other: Numbers) -> Numbers:
-    if has_tracer(one, other):
-        return getattr(jnp, operation.__name__)(jnp.asarray(one, float), jnp.asarray(other, float))
-    return operation(np.asarray(one, np.float64), np.asarray(other, np.float64))
+def _sum(one: Numbers, other: Numbers) -> Numbers:
+    xp = jnp if has_tracer(one, other) else np
+    return xp.asarray(one, float) + xp.asarray(other, float)
 
 
 def read_trend(
@@ -98,7 +101,7 @@ def condition(given: Given, new: Observations, unknown: Trend | None) -> Given:
     checks.require_plausible("kernel", given.observed(), given.dtype)
     every = without_repeats(every, earlier)
     given = replace(given, observations=every, rounds=(*given.rounds, len(every.nugget)))
-    with jax.core.eval_context(), precision.scope():
+    with concretely(), precision.scope():
         model = precise(given)
         _require_possible(model)
         alone = Given(given.observed(), given.seen.residuals, None, None, given.dtype)

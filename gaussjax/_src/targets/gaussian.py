@@ -9,7 +9,7 @@ from jax import Array
 from gaussjax._src import hardware, inputs, labels, matrices, precision
 from gaussjax._src.aliases import ArrayInput, DType, Matrix, Real, Vector
 from gaussjax._src.closure import pair_function
-from gaussjax._src.exceptions import warn
+from gaussjax._src.exceptions import public, warn
 from gaussjax._src.kernels.base import Kernel, as_kernel
 from gaussjax._src.linalg.dense import require_room
 from gaussjax._src.pytree import PyTree
@@ -46,6 +46,7 @@ class Gaussian(PyTree):
         return target
 
     @classmethod
+    @public
     def from_points(
         cls, points: ArrayInput, kernel: Kernel, *, mean: ArrayInput = 0, nugget: ArrayInput = 0
     ) -> "Gaussian":
@@ -68,6 +69,7 @@ class Gaussian(PyTree):
         return target
 
     @classmethod
+    @public
     def from_matrix(cls, cov: ArrayInput, *, mean: ArrayInput = 0) -> "Gaussian":
         """The Gaussian with the covariance matrix `cov`.
 
@@ -83,6 +85,7 @@ class Gaussian(PyTree):
         return cls._build(source, mean, dtype)
 
     @classmethod
+    @public
     def from_function(
         cls, entry: Callable[[Array, Array], Real], dim: int, *, mean: ArrayInput = 0
     ) -> "Gaussian":
@@ -112,13 +115,14 @@ class Gaussian(PyTree):
         """In the best precision, unless there are so many observations that speed counts."""
         with hardware.outside_user_mesh(self._given) as (given,):
 
-            def work() -> Array:
+            def work(given: Given) -> Array:
                 model = precise(given)
                 return of(model if model.is_factorised else model_for(given)).astype(given.dtype)
 
             return precision.working_in(precision.widest(given.dtype), work, given)
 
     @property
+    @public
     def mean(self) -> Vector:
         """The mean, of shape `(d,)`. After `condition`, the kriging mean."""
         if self._given.observations is None:
@@ -139,6 +143,7 @@ class Gaussian(PyTree):
             require_room("dense()", self.dim, precision.widest(given.dtype))
         return self._moment(lambda model: model.dense(given.dtype))
 
+    @public
     def condition(
         self,
         points: ArrayInput,

@@ -17,6 +17,8 @@ class Observations:
     nugget: Float[Numbers, " n"]  # their variance beyond the kernel's
     residuals: Float[Numbers, " n"]  # their values less the prior mean
     covariates: Float[Numbers, "n k"]
+    # What has yet to be taken off `residuals`, since it is traced and would round them. Or zeros.
+    traced_part: Float[Numbers, " n"]
 
 
 @record

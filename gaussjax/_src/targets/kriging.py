@@ -6,7 +6,7 @@ With `C` the covariances of the sites with the observations and `V` theirs, it i
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src import hardware, precision
+from gaussjax._src import hardware, precision, threads
 from gaussjax._src.aliases import Columns, DType, Matrix, Numbers, Vector
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.lapack import cholesky, solve_factored, solve_lower
 from gaussjax._src.linalg.solvers.base import Observed, Solver
-from gaussjax._src.linalg.tiles import matmul
-from gaussjax._src.pytree import has_tracer, record
+from gaussjax._src.products import matmul
+from gaussjax._src.pytree import cached_property, concretely, has_tracer, is_traced, record
 from gaussjax._src.targets.given import Given
 from gaussjax._src.targets.trend import basis_of
 
@@ -38,6 +38,7 @@ class Design(NamedTuple):
     def of(cls, given: Given) -> "Design":
         xp = jnp if has_tracer(given.mean, given.observations, given.trend) else np
         values, offset = xp.asarray(given.seen.residuals, float), xp.asarray(given.mean, float)
+        values = values - xp.asarray(given.seen.traced_part, float)
         if given.trend is None:
             return cls(
                 values[:, None], offset, xp.zeros((len(values), 0)), xp.zeros((len(offset), 0))
@@ -97,14 +98,14 @@ class Kriging:
         self.dim, self.dtype = solver.wanted.dim, solver.observed.dtype
         xp = jnp if has_tracer(design) else np
         columns = precision.cast(xp.hstack([design.values, design.observed]), self.dtype)
-        self._trend, self._fitted, self.weights = _Trend.fitted(
-            columns, solver.solve(columns), precision.cast(design.wanted, self.dtype)
-        )
+        wanted = precision.cast(design.wanted, self.dtype)
+        found = _Trend.fitted(columns, solver.solve(columns, has_data=True), wanted)
+        self._trend, self._fitted, self.weights = jax.block_until_ready(found)
 
-    @functools.cached_property
+    @cached_property
     def mean(self) -> Vector:
         is_concrete = not has_tracer(self.weights, self.design)
-        with jax.core.eval_context() if is_concrete else contextlib.nullcontext():
+        with concretely() if is_concrete else contextlib.nullcontext():
             dtype = jax.dtypes.canonicalize_dtype(self.design.offset.dtype)
             offset = precision.cast(self.design.offset, dtype)
             return _moved(offset, self._fitted, self.solver.spread(self.weights))
@@ -133,23 +134,26 @@ class Kriging:
         return wanted.columns(sites) - explained + matmul(doubt, doubt[sites].T)
 
     def variance(self) -> Vector:
-        explained = [_column_products(*slab) for slab in self._solved_columns()]
+        explained = self._by_slab(_column_products)
         return _variance(self.solver.wanted.variance(), explained, self.doubt())
 
     def dense(self, dtype: DType) -> Matrix:
-        explained = [self.solver.spread(solved) for _, solved in self._solved_columns()]
+        explained = self._by_slab(lambda _, solved: self.solver.spread(solved))
         return _dense(self.solver.wanted, explained, self.doubt(), dtype)
 
-    def _solved_columns(self) -> Iterator[tuple[Observed, Observed]]:
-        """The columns of `Cᵀ` and of `V⁻¹ Cᵀ`, a slab at a time."""
+    def _by_slab(self, use: Callable[[Observed, Observed], Array]) -> list[Array]:
+        """`use` of the columns of `Cᵀ` and of `V⁻¹ Cᵀ`, a slab at a time."""
         # A slab has a few copies, and a tile is sized for 4 bytes an entry.
         entries = hardware.tile_entries() * (16 if hardware.on_cpu() else 4) // self.dtype.itemsize
         width = hardware.even_share(self.dim, entries // self.solver.observed.dim)
-        for start in range(0, self.dim, width):
-            cross = self.solver.cross(
-                np.arange(start, min(start + width, self.dim), dtype=np.int32)
-            )
-            yield cross, jax.block_until_ready(self.solver.solve(cross))
+
+        def work(start: int) -> Array:
+            sites = np.arange(start, min(start + width, self.dim), dtype=np.int32)
+            cross = self.solver.cross(sites)
+            return jax.block_until_ready(use(cross, self.solver.solve(cross)))
+
+        is_shared = self.solver.is_reentrant and hardware.on_cpu() and not is_traced(self.weights)
+        return threads.side_by_side(work, range(0, self.dim, width), when=is_shared)
 
 
 @jax.jit

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src import hardware, noise
+from gaussjax._src import hardware, noise, threads
 from gaussjax._src.aliases import Columns, Vector
 from gaussjax._src.exceptions import ConvergenceWarning, warn
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.solvers.base import Solver
 from gaussjax._src.linalg.sparse.layout import NEIGHBOURS, Layout, Space
 from gaussjax._src.linalg.sparse.regression import Correlations, regress_blocks
-from gaussjax._src.linalg.tiles import matmul
+from gaussjax._src.products import matmul
 
 _TOLERANCE = 0.035
 _DRAWS, _MOST_DRAWS = 32, 8192
@@ -89,7 +89,7 @@ def _krige_cells(
     def work(chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(_krige_chunk(field, members[chunk], neighbours[chunk], values))
 
-    found = hardware.side_by_side(work, [(chunk,) for chunk in chunks])
+    found = threads.side_by_side(work, chunks, when=hardware.on_cpu())
     bound, gap = (np.concatenate(parts)[: len(members)] for parts in zip(*found, strict=True))
     return bound, gap
 

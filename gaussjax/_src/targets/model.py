@@ -21,7 +21,14 @@ from gaussjax._src.linalg.definiteness import FACTORISED_SITES, require_semidefi
 from gaussjax._src.linalg.solvers.factored import FactoredSolver
 from gaussjax._src.linalg.solvers.swept import SweptSolver
 from gaussjax._src.linalg.sparse.layout import Space
-from gaussjax._src.pytree import has_tracer, record, remembered, static, without_gradient
+from gaussjax._src.pytree import (
+    concretely,
+    has_tracer,
+    record,
+    remembered,
+    static,
+    without_gradient,
+)
 from gaussjax._src.targets.given import Given
 from gaussjax._src.targets.kriging import Design, Kriging
 
@@ -49,7 +56,7 @@ def space_of(given: Given) -> Space | None:
     source = given.joint()
     if has_tracer(source):
         return source.space()
-    with jax.core.eval_context():  # as when only the observed values are traced
+    with concretely():  # as when only the observed values are traced
         return source.space()
 
 
@@ -173,7 +180,7 @@ class Model:
         dim = self.dim + self.observations
         size = int(min(dim, max(FACTORISED_SITES, (work / 8) ** 0.5)))
         if size > checked[0]:
-            with jax.core.eval_context(), precision.scope():
+            with concretely(), precision.scope():
                 source = self.given.joint()
                 source = source if size == dim else source.part(_spread_sample(dim, size))
                 # Whoever made it may have rounded it to the results' dtype.

@@ -28,22 +28,25 @@ def shared_drafts(model: Model) -> list[Draft[Kriging | None]]:
     return []
 
 
+def shared_draft(model: Model, budget: float) -> Draft[Kriging | None]:
+    """An empty one unless it is what `budget` would give: no result may hang on earlier calls."""
+    return next((draft for draft in shared_drafts(model) if draft.follows_from(budget)), Draft())
+
+
 @settled
 def quickest_kriging(model: Model) -> Kriging:
     space = None if model.is_factorised else space_of(model.given)
     if space is None:
         return model.kriging()
-    drafts = shared_drafts(model)
-    if not drafts:
-        times = outlook(model, _TYPICAL_DRAWS)
-        if times.sweep < times.vecchia:
-            return model.kriging()
-        budget = costs.work_in(times.sweep)
-        try:
-            drafts.append(refiner(model, DEFAULT_TOL, budget=budget).finish(Draft()))
-        except TooLargeError:
-            return model.kriging()
-    verdict = drafts[0].verdict
+    times = outlook(model, _TYPICAL_DRAWS)
+    if times.sweep < times.vecchia:
+        return model.kriging()
+    budget = costs.work_in(times.sweep)
+    try:
+        draft = refiner(model, DEFAULT_TOL, budget=budget).finish(shared_draft(model, budget))
+    except TooLargeError:
+        return model.kriging()
+    shared_drafts(model)[:], verdict = [draft], draft.verdict
     if verdict is None or verdict.made is None or verdict.size > _NEAR_ENOUGH * DEFAULT_TOL:
         return model.kriging()
     return verdict.made

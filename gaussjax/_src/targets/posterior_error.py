@@ -19,7 +19,8 @@ from gaussjax._src.linalg.pairs import Pairs, least_variance
 from gaussjax._src.linalg.sparse import suspects
 from gaussjax._src.linalg.sparse.factor import SparseFactor
 from gaussjax._src.linalg.sparse.search import Findings
-from gaussjax._src.linalg.tiles import matmul, product
+from gaussjax._src.linalg.tiles import product
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import is_traced, take
 from gaussjax._src.targets.kriging import Kriging
 

@@ -218,5 +218,9 @@ class MatrixSource(_Numbered):
 
 def joined(*parts: Tree) -> Tree:
     """Like trees, row after row."""
-    xp = jnp if has_tracer(parts) else np
-    return jax.tree.map(lambda *leaves: xp.concatenate([xp.asarray(x) for x in leaves]), *parts)
+
+    def join(*leaves: Numbers) -> Numbers:
+        xp = jnp if has_tracer(leaves) else np  # concrete data stay unrounded beside traced ones
+        return xp.concatenate([xp.asarray(leaf) for leaf in leaves])
+
+    return jax.tree.map(join, *parts)

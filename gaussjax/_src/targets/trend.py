@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from gaussjax._src import inputs, labels
 from gaussjax._src.aliases import ArrayInput, Numbers
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import has_tracer
 
 Covariates = Float[Numbers, "rows k"]
@@ -37,7 +38,7 @@ class Basis(NamedTuple):
     def columns(self, covariates: Covariates) -> Float[Numbers, "rows p"]:
         xp = jnp if has_tracer(self, covariates) else np
         raw = _with_constant(xp.asarray(covariates, self.mixing.dtype), self.centre)
-        return jnp.matmul(raw, self.mixing, precision="highest") if xp is jnp else raw @ self.mixing
+        return matmul(raw, self.mixing) if xp is jnp else raw @ self.mixing
 
     def coefficients(self, of_columns: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
         """Those of the constant, which it must have, and of the covariates as they were given."""

@@ -24,6 +24,8 @@ _NOTICEABLE = 0.01
 # About the variance that rounding adds to a draw whose work was in each precision.
 _WORKING_NOISE = {NARROW: 1e-6, WIDE: 1e-13}
 _GRAIN_SAMPLE = 512
+# In standard deviations. Float32 leaves a residual of about 1e-5 of the data, and 1e-4 may matter.
+_FARTHEST_NARROW_DATA = 16
 # A user's posterior has, at its observed sites, variances under this share of its largest.
 _MERE_ROUNDING = 1e-10
 
@@ -58,9 +60,18 @@ def surveyed(given: Given) -> Survey:
 @settled
 def model_for(given: Given) -> Model:
     """A concrete target in float32 if that will do, and otherwise in float64."""
-    if given.dtype == NARROW and not (precision.has_float64() and surveyed(given).is_hard):
-        return Model(given, NARROW)
-    return widened(given)
+    narrow = Model(given, NARROW)
+    if given.dtype == WIDE:
+        return widened(given)
+    is_hard = precision.has_float64() and (surveyed(given).is_hard or _has_far_data(narrow))
+    return widened(given) if is_hard else narrow
+
+
+def _has_far_data(model: Model) -> bool:
+    if model.is_factorised:  # and so solved with in float64 anyway
+        return False
+    deviations = np.asarray(model.design().values)[:, 0] * np.asarray(model.observed().scale())
+    return bool(np.abs(deviations).max() > _FARTHEST_NARROW_DATA)
 
 
 @settled
@@ -83,24 +94,28 @@ def in_precision(given: Given, name: str) -> Model:
     return widened(given) if name == WIDE else Model(given, NARROW)
 
 
-def with_model(given: Given, work: Callable[[Model], T], *inputs: Tree) -> T:
-    """`work` on the target in its working precision. All may be traced, as may other `inputs`.
+def with_model(given: Given, work: Callable[..., T], *inputs: Tree) -> T:
+    """`work(model, *inputs)`, on the target in its working precision. All may be traced.
 
     Its result must have the same types in either precision, and none wider than the target's.
     """
     if not has_tracer(given):
         model = model_for(given)
-        return precision.working_in(model.widest, functools.partial(work, model), inputs)
-    if given.dtype == WIDE or not precision.has_float64():
-        return work(widened(given))
+        return precision.working_in(model.widest, functools.partial(work, model), *inputs)
 
-    def either() -> T:
+    def wide(given: Given, *inputs: Tree) -> T:
+        return work(widened(given), *inputs)
+
+    if given.dtype == WIDE or not precision.has_float64():
+        return precision.working_in(given.dtype, wide, given, *inputs)
+
+    def either(given: Given, *inputs: Tree) -> T:
         is_hard = batch_maximum(_survey(without_gradient(given)).is_hard.astype(np.int32)) > 0
         return jax.lax.cond(
-            is_hard, lambda: work(widened(given)), lambda: work(Model(given, NARROW))
+            is_hard, lambda: wide(given, *inputs), lambda: work(Model(given, NARROW), *inputs)
         )
 
-    return precision.working_in(WIDE, either, given, inputs)
+    return precision.working_in(WIDE, either, given, *inputs)
 
 
 def lacks_float64(model: Model) -> bool:

@@ -18,13 +18,14 @@ class Solver(abc.ABC):
     """`observed` has the covariance `V`, and `C` is that of `wanted` with it."""
 
     is_exact = True
+    is_reentrant = False  # whether several threads gain by solving at once
 
     def __init__(self, wanted: Covariance, observed: Covariance) -> None:
         self.wanted, self.observed = wanted, observed
 
     @abc.abstractmethod
-    def solve(self, vectors: Observed) -> Observed:
-        """`V⁻¹ vectors`."""
+    def solve(self, vectors: Observed, has_data: bool = False) -> Observed:
+        """`V⁻¹ vectors`. The first may be the data, which may be far larger than any draw."""
 
     @abc.abstractmethod
     def simulate(self, seed: Seed, count: int) -> Observed:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from gaussjax._src import noise, precision
+from gaussjax._src import noise, precision, primitives
 from gaussjax._src.aliases import Real, Seed
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.dense import DenseFactor, factorise
@@ -19,6 +19,8 @@ _LARGEST_JITTER = 0.1
 
 class FactoredSolver(Solver):
     """`jitter` is the share of its variance that each observation was given as noise."""
+
+    is_reentrant = True
 
     def __init__(self, wanted: Covariance, observed: Covariance, values: Observed) -> None:
         super().__init__(wanted, observed)
@@ -38,7 +40,7 @@ class FactoredSolver(Solver):
                 )
         self.factor = factor
 
-    def solve(self, vectors: Observed) -> Observed:
+    def solve(self, vectors: Observed, has_data: bool = False) -> Observed:
         return self.factor.solve(vectors)
 
     def simulate(self, seed: Seed, count: int) -> Observed:
@@ -62,4 +64,4 @@ def _least_jitter(observed: Covariance, values: Observed, least: Real) -> Array:
         return ~_is_well_solved(factor, values) & (jitter < _LARGEST_JITTER)
 
     none = jnp.zeros((), observed.dtype)
-    return jax.lax.while_loop(is_too_little, lambda jitter: jnp.maximum(least, 8 * jitter), none)
+    return primitives.while_loop(is_too_little, lambda jitter: jnp.maximum(least, 8 * jitter), none)

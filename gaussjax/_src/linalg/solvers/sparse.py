@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 from gaussjax._src import hardware, noise
 from gaussjax._src.aliases import Columns, DType, Numbers, Seed, Vector
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.solvers import conjugate
 from gaussjax._src.linalg.solvers.base import Observed, Solver
+from gaussjax._src.linalg.solvers.conjugate import ConjugateGradients
 from gaussjax._src.linalg.sparse.build import factorise_at_once
 from gaussjax._src.linalg.sparse.factor import Inverse, SparseFactor
 from gaussjax._src.linalg.sparse.layout import Space
@@ -56,13 +56,17 @@ class SparseSolver(Solver):
     def _times(self, weights: Observed) -> Columns:
         return self._joint.covariance_times(_after_zeros(weights, self.wanted.dim))
 
-    def solve(self, vectors: Observed) -> Observed:
+    def solve(self, vectors: Observed, has_data: bool = False) -> Observed:
+        def times(weights: Observed) -> Observed:
+            return _with_noise(self._times(weights), self.observed.nugget, weights)
+
         def relax(residual: Observed, _: int) -> tuple[Observed, Observed]:
             direction = self._helper.times(residual)
-            return direction, _with_noise(self._times(direction), self.observed.nugget, direction)
+            return direction, times(direction)
 
-        tolerance, is_local = self._tolerance, self._joint.mesh is None
-        return conjugate.solve(relax, vectors, self._scale, tolerance, 1, in_threads=is_local)
+        is_local = self._joint.mesh is None and hardware.on_cpu()
+        method = ConjugateGradients(times, relax, self._scale, self._tolerance, 1, is_local)
+        return method.solve(vectors, has_data)
 
     def spread(self, weights: Observed) -> Columns:
         return self._times(weights)[: self.wanted.dim]

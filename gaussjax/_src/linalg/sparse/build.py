@@ -12,13 +12,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, threads
 from gaussjax._src.aliases import DType, Numbers
 from gaussjax._src.exceptions import TooLargeError, not_positive_semidefinite
 from gaussjax._src.linalg.sparse.factor import SparseFactor
 from gaussjax._src.linalg.sparse.plan import Group, Plan
 from gaussjax._src.linalg.sparse.regression import Correlations, regress_blocks
-from gaussjax._src.linalg.tiles import matmul
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import has_tracer, take
 
 _CHUNKS_A_CALL = 8
@@ -217,7 +217,8 @@ class Workshop:
             for ours, rows, new in zip(self.parts, self._rows(group, blocks), found, strict=True):
                 ours[rows] = new
 
-        hardware.side_by_side(work, jobs, when=self.mesh is None)
+        is_local = self.mesh is None and hardware.on_cpu()
+        threads.side_by_side(lambda job: work(*job), jobs, when=is_local)
 
     def factor(self) -> SparseFactor:
         deviation, root = _factorise_root(self.field, self.plan.root, self.dtype)

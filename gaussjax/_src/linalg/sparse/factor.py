@@ -10,11 +10,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, primitives
 from gaussjax._src.aliases import Columns, Vector
 from gaussjax._src.linalg.lapack import solve_lower
 from gaussjax._src.linalg.sparse.plan import Plan
-from gaussjax._src.linalg.tiles import matmul
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import record, static
 
 # Fewer take as long, since reading the weights is the work, and would be more shapes to compile.
@@ -176,11 +176,12 @@ def _propagate(
         rows = targets.at[slots].get(mode="fill", fill_value=plan.dim)
         return vectors.at[rows].add(change, mode="drop"), None
 
-    return jax.lax.scan(step, vectors, jnp.asarray(plan.steps), reverse=transposed)[0]
+    return primitives.scan(step, vectors, jnp.asarray(plan.steps), reverse=transposed)[0]
 
 
 @hardware.brisk()
 def _colour(factor: SparseFactor, normals: Columns) -> Columns:
+    factor, normals = primitives.alike(factor, normals)
     # As a linear solve it is differentiated through `_innovations`, and its loop keeps no tape.
     correlated = jax.lax.custom_linear_solve(
         lambda vectors: _innovations(factor, vectors),

@@ -1,6 +1,5 @@
 """The root and the blocks of a factor, and the earlier sites that each block is drawn from."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from gaussjax._src import hardware
+from gaussjax._src import host, threads
 from gaussjax._src.aliases import Numbers
 from gaussjax._src.linalg.sparse.ordering import (
     HostPoints,
@@ -18,7 +17,7 @@ from gaussjax._src.linalg.sparse.ordering import (
     compact_blocks,
     level_ends,
 )
-from gaussjax._src.pytree import record
+from gaussjax._src.pytree import cached_property, record
 
 NEIGHBOURS = 256
 WITNESS_SHARE = 8
@@ -91,7 +90,7 @@ def root_size(dim: int, neighbours: int) -> int:
 
 def nearest(tree: KDTree, points: HostPoints, count: int) -> Int[np.ndarray, "d count"]:
     """The rows of the tree's points, nearest first. Any that are missing are `tree.n`."""
-    slack, workers = 0 if tree.m <= EXACT_AXES else 1, -1 if len(points) > 2**15 else 1
+    slack, workers = 0 if tree.m <= EXACT_AXES else 1, host.cores() if len(points) > 2**15 else 1
     return tree.query(points, count, eps=slack, workers=workers)[1].reshape(len(points), count)
 
 
@@ -163,7 +162,7 @@ class Layout:
             merged = np.hstack([line for line, _ in lines])[:, np.argsort(places, kind="stable")]
             found[rows] = first_distinct(merged, count, self.dim)
 
-        hardware.side_by_side(fill, jobs)
+        threads.side_by_side(lambda job: fill(*job), jobs)
         return self._order[found]
 
     def _tree(self, view: int, head: int) -> KDTree:
@@ -171,7 +170,7 @@ class Layout:
             self._trees[view, head] = KDTree(self._views[view][:head], 32, balanced_tree=False)
         return self._trees[view, head]
 
-    @functools.cached_property
+    @cached_property
     def _followers(self) -> Candidates:
         """For each block, the earlier sites whose nearest is in it, the farthest first.
 

@@ -65,6 +65,12 @@ class Draft(Generic[Made]):
     sizes: tuple[float, ...] = ()
     work: float = 0.0
     is_done: bool = False
+    budgets: tuple[float, float] = (0.0, math.inf)  # any between these would have led here too
+
+    def follows_from(self, budget: float) -> bool:
+        return self.budgets[0] <= budget and (
+            budget < self.budgets[1] or self.budgets[1] == math.inf
+        )
 
 
 def work_of(blocks: float, size: int, neighbours: int) -> float:
@@ -153,13 +159,16 @@ class Refiner(Generic[Made]):
         chosen = raised > tiers
         step = sum(work_of(1, old.layout.size, m * 2**n) for n in raised[chosen].tolist())
         foreseen = draft.work + step * attempts_needed(draft.sizes, goal)
-        if not chosen.any() or stalls > 2 or foreseen > self.budget:
+        if not chosen.any() or stalls > 2:
             return draft
+        if foreseen > self.budget:
+            return replace(draft, budgets=(draft.budgets[0], foreseen))
         try:
             attempt = self._with_more(old, raised)
         except TooLargeError:
             return draft
-        return replace(draft, attempt=attempt, work=draft.work + step, is_done=False)
+        work, budgets = draft.work + step, (max(draft.budgets[0], foreseen), math.inf)
+        return replace(draft, attempt=attempt, work=work, budgets=budgets, is_done=False)
 
     def _with_more(self, old: Attempt, raised: Int[np.ndarray, " blocks"]) -> Attempt:
         """Group `n` has `2ⁿ` slots a block. `raised` has each block's new group."""

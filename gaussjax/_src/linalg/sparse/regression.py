@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src import precision
+from gaussjax._src import precision, primitives
 from gaussjax._src.aliases import Numbers, Real, Sites, Vector
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.lapack import (
@@ -18,7 +18,7 @@ from gaussjax._src.linalg.lapack import (
     solve_factored,
     solve_lower,
 )
-from gaussjax._src.linalg.tiles import matmul
+from gaussjax._src.products import matmul
 from gaussjax._src.pytree import record, take
 
 # Enough for the rounding of a singular block in float64. In float32, blocks are far from singular.
@@ -100,7 +100,9 @@ def regress(matrices: Squares, steady: Real, count: int) -> Regression:
     sides = (rows - count, count), (rows - count, rows - count), (count, count)
     nothing = Regression(*(jnp.zeros((blocks, *side), dtype) for side in sides))
     first = jnp.full(blocks, _LEAST_RIDGE if dtype == precision.WIDE else 0, dtype)
-    return jax.lax.while_loop(lambda carry: carry[1], attempt, (first, jnp.array(True), nothing))[2]
+    return primitives.while_loop(
+        lambda carry: carry[1], attempt, (first, jnp.array(True), nothing)
+    )[2]
 
 
 @regress.defjvp

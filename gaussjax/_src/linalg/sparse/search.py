@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, primitives
 from gaussjax._src.aliases import Columns, Count, Scalar, Sites, Vector
 from gaussjax._src.linalg.pairs import Pairs
 from gaussjax._src.linalg.sparse.factor import SparseFactor
@@ -243,7 +243,7 @@ def measure(factor: SparseFactor, field: Correlations, pairs: Pairs) -> Findings
     averages = jax.block_until_ready(_averages(factor, errors))
     del errors
     if is_traced(factor, field):
-        search = jax.lax.fori_loop(0, _LEAST_ROUNDS, lambda _, s: look(s)[0], search)
+        search = primitives.fori_loop(0, _LEAST_ROUNDS, lambda _, s: look(s)[0], search)
     else:
         for _ in range(_MOST_ROUNDS):
             before, search = search, look(search)[0]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gaussjax._src import hardware
+from gaussjax._src import hardware, primitives
 from gaussjax._src.accuracy import Error, rounding_floor
 from gaussjax._src.aliases import Columns, Count
 from gaussjax._src.linalg.sweeper import BLOCK_SIZE
@@ -78,8 +78,9 @@ class Gauge:
 
         if is_traced(columns):
             steps = jnp.arange(start, stop, blocks * REPLAY_BLOCK)
-            return jax.lax.scan(lambda carry, step: (piece(carry, step), None), columns, steps)[0]
+            return primitives.scan(lambda carry, step: (piece(carry, step), None), columns, steps)[
+                0
+            ]
         for step in range(start, stop, blocks * REPLAY_BLOCK):
-            with hardware.serial_blas(when=hardware.on_cpu()):
-                columns = piece(columns, step).block_until_ready()
+            columns = piece(columns, step).block_until_ready()
         return columns

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import hardware, inputs
+from gaussjax._src import hardware, inputs, primitives
 from gaussjax._src.aliases import ArrayInput, Columns, Count, Numbers, Vector
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.methods.base import BurnsIn, Method, Report, State, Status
@@ -157,7 +157,7 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
                 0
             ]
 
-        values = jax.lax.fori_loop(0, -(-self.burn_in // length), piece, position.values)
+        values = primitives.fori_loop(0, -(-self.burn_in // length), piece, position.values)
         return replace(position, values=values, step=self.burn_in)
 
     def is_ready(self, position: CoordinatePosition) -> bool:

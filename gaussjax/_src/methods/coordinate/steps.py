@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src import hardware, noise
+from gaussjax._src import hardware, noise, primitives
 from gaussjax._src.aliases import Columns, Count, DType, Numbers, Seed, Vector
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.tiles import product
@@ -102,7 +102,7 @@ def _one_chain(
     normals = stretch.normals(chain, length, start.dtype)
     first = start, start[indices[0]], None if observed is None else Sums.empty(observed[0])
     drawn = indices, jnp.roll(indices, -1), normals, scales, is_taken
-    (values, _, sums), _ = jax.lax.scan(step, first, drawn)
+    (values, _, sums), _ = primitives.scan(step, first, drawn)
     return values, sums
 
 
@@ -130,4 +130,4 @@ def replay_steps(
         return (columns + product(covariance, chosen, sizes)).at[index].add(nugget * sizes), None
 
     drawn = indices.reshape(blocks, -1), scales.reshape(blocks, -1)
-    return jax.lax.scan(block, columns, drawn)[0]
+    return primitives.scan(block, columns, drawn)[0]

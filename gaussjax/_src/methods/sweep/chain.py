@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import noise
+from gaussjax._src import noise, primitives
 from gaussjax._src.aliases import Columns, Count, Rows, Seed
 from gaussjax._src.linalg.block_step import Noise, System, build_system, run_blocks
 from gaussjax._src.linalg.covariance import Covariance
@@ -50,7 +50,7 @@ class BlockChain:
         def sweep(number: Array, values: Rows) -> Rows:
             return self.sweeper.sweep((values, None), number, self.noise(number))[0]
 
-        return jax.lax.fori_loop(0, sweeps, sweep, self.zeros())
+        return primitives.fori_loop(0, sweeps, sweep, self.zeros())
 
     def draws(self, values: Rows, first: int, kept: int) -> Columns:
         seed, swept = self.request.stream(Stream.NUGGET, kept), self.system.to_sites(values)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gaussjax._src import primitives
 from gaussjax._src.accuracy import Error
 from gaussjax._src.aliases import Columns, Rows
 from gaussjax._src.linalg.block_step import System
@@ -66,7 +67,7 @@ def measure_afterwards(request: Request, block_size: int, sweeps: int) -> Error:
         return values, gauge.read(values, draws)[0]
 
     if request.is_traced:
-        stacked = jax.lax.scan(sweep, values, jnp.arange(sweeps))[1]
+        stacked = primitives.scan(sweep, values, jnp.arange(sweeps))[1]
         return jax.tree.map(jnp.ravel, stacked).to_error(model.given.dtype)
     readings = Readings.none()
     for number in range(sweeps):

@@ -84,6 +84,7 @@ class SweepPosition:
     burn_in: int = 0
     bias: float = 0.0
     pilot: Columns | None = None
+    change: str | None = None  # why the run turned to sweeps, if it began otherwise
 
 
 class SweepSampler(BurnsIn[SweepPosition]):
@@ -174,20 +175,21 @@ class SweepSampler(BurnsIn[SweepPosition]):
         sweeps, size = position.burn_in, self.options.block_size
         measure = functools.partial(measure_afterwards, self.request, size, sweeps)
         if self.options.sweeps is not None or position.stage is not Stage.SETTLED:
-            return Report(measure, self.options)
+            return Report(measure, self.options, change=position.change)
         if not self.request.is_first_edition:
             measure = functools.partial(position.readings.to_error, self.goal.dtype)
         return Report(
             measure,
             replace(self.options, sweeps=sweeps),
             self.goal.complaint(position.readings, position.bias),
+            position.change,
         )
 
     def status(self, position: SweepPosition) -> Status:
         label = "pilot sweep" if position.stage is Stage.PILOT else f"sweep {position.sweep + 1}"
         readings = position.readings
         note = f"error.max {readings.to_error(self.goal.dtype).max:.1e}" if len(readings) else ""
-        return Status(label, position.block, self.chain.sweeper.blocks, note)
+        return Status(label, position.block, self.chain.sweeper.blocks, note, position.change)
 
     def export(self, position: SweepPosition) -> Fields:
         return super().export(replace(position, values=self.chain.system.to_sites(position.values)))

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -24,7 +23,7 @@ from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Stream
 from gaussjax._src.methods.vecchia import coupling
 from gaussjax._src.methods.vecchia.coupling import Drawer
-from gaussjax._src.pytree import has_tracer
+from gaussjax._src.pytree import cached_property, concretely, has_tracer
 from gaussjax._src.records import Fields
 from gaussjax._src.targets import approximation, moments
 from gaussjax._src.targets.approximation import DEFAULT_TOL
@@ -62,7 +61,7 @@ class Vecchia(Method):
         # One factor serves all the steps on a target.
         known = vars(request.model).setdefault("_remembered_steps", {})
         if self not in known:
-            with jax.core.eval_context(), precision.scope():
+            with concretely(), precision.scope():
                 sampler = VecchiaSampler(self, replace(request, seed=np.zeros(2, np.uint32)))
                 position = sampler.finished()
                 if complaint := sampler.report(position).complaint:
@@ -88,6 +87,7 @@ class VecchiaPosition:
     first: int = 0
     kept: int = 0
     bias: float | None = None  # None until it has been checked
+    is_for_bias: bool = False  # whether `h` has asked for more neighbours than `tol` did
 
 
 class VecchiaSampler(BurnsIn[VecchiaPosition]):
@@ -109,7 +109,7 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
         if self.model.dim + self.model.observations > CHEAP_SITES:
             self.default_draws, self.least_draws = 4, 1
 
-    @functools.cached_property
+    @cached_property
     def refiner(self) -> Refiner[Kriging | None]:
         options, mesh = self.options, self.request.mesh
         return approximation.refiner(self.model, options.tol, options.neighbors, mesh, self.budget)
@@ -117,8 +117,8 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
     def start(self, first: int = 0, like: VecchiaPosition | None = None) -> VecchiaPosition:
         if like is not None:
             return replace(like, first=first, kept=0)
-        shared = moments.shared_drafts(self.model) if self.is_shared else []
-        return VecchiaPosition(shared[0] if shared else Draft(), first)
+        draft = moments.shared_draft(self.model, self.budget) if self.is_shared else Draft()
+        return VecchiaPosition(draft, first)
 
     def finished(self) -> VecchiaPosition:
         position = self.start()
@@ -145,14 +145,14 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
         draft = position.draft
         if not draft.is_done:
             draft = self.refiner.advance(draft)
-            if draft.is_done and self.is_shared:
+            if draft.is_done and self.is_shared and not position.is_for_bias:
                 moments.shared_drafts(self.model)[:] = [draft]
             return replace(position, draft=draft)
         bias, limit = self._bias(position), self.request.bias_limit
         if bias > limit:
             better = self.refiner.improve(draft, draft.sizes[-1] * limit / bias)
             if not better.is_done:
-                return replace(position, draft=better)
+                return replace(position, draft=better, is_for_bias=True)
         return replace(position, bias=bias)
 
     def _bias(self, position: VecchiaPosition) -> float:
@@ -169,6 +169,14 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
             not draft.sizes[-1] <= self.options.tol
             or (position.bias or 0) > self.request.bias_limit
         )
+
+    def shortfall(self, position: VecchiaPosition) -> str:
+        """In a few words, why it `falls_short`."""
+        size, tol = position.draft.sizes[-1], self.options.tol
+        if size <= tol:
+            return f"it left a bias of {position.bias:.1e} in h"
+        cause = "cost more than sweeps" if position.draft.budgets[1] < math.inf else "not do"
+        return f"its error stayed at {size:.1e}, above {tol:g}, and more neighbours would {cause}"
 
     def carry_over(self, position: VecchiaPosition) -> VecchiaPosition | None:
         bias = self._bias(position)

@@ -1,6 +1,8 @@
-"""The host's free memory, within the limits of a container or of a cluster's job."""
+"""The host's cores and free memory, within the limits of a container or of a cluster's job."""
 
 import contextlib
+import math
+import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -35,8 +37,20 @@ _NAMES = {
 
 def host_memory() -> int:
     """Bytes that a new NumPy array could take, whatever the default device."""
-    rooms = [room for group in _control_groups() for room in _rooms(*group)]
+    groups = _control_groups("memory")
+    rooms = [room for folder, kind in groups for room in _rooms(folder, _NAMES[kind])]
     return max(0, min([psutil.virtual_memory().available, *rooms]))
+
+
+def cores() -> int:
+    """How many this process may keep busy."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for folder, _ in _control_groups("cpu"):
+        names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        words = " ".join(line for name in names for line in _lines(folder / name)).split()
+        if len(words) == 2 and words[0].isdigit():  # no limit is written "max" or -1
+            counts.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(count or 1 for count in counts)
 
 
 def _lines(path: Path) -> list[str]:
@@ -46,23 +60,23 @@ def _lines(path: Path) -> list[str]:
         return []
 
 
-def _control_groups() -> Iterator[tuple[Path, _Names]]:
+def _control_groups(controller: str) -> Iterator[tuple[Path, str]]:
     """The folders of this process's groups and of their ancestors, whose limits bind it too."""
     groups = {}
     for line in _lines(_PROCESS / "cgroup"):
         controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers or "memory" in controllers.split(","):
+        if not controllers or controller in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
     for line in _lines(_PROCESS / "mountinfo"):
         mount, _, system = (part.split() for part in line.partition(" - "))
         kind = system[0] if system else ""
-        if kind not in groups or (kind == "cgroup" and "memory" not in system[-1].split(",")):
+        if kind not in groups or (kind == "cgroup" and controller not in system[-1].split(",")):
             continue
         # A container sees only its own branch of the tree, mounted as if it were the whole.
         (root, folder), own = mount[3:5], groups[kind]
         inner = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()
         for level in (inner, *inner.parents):
-            yield Path(folder, level), _NAMES[kind]
+            yield Path(folder, level), kind
 
 
 def _rooms(folder: Path, names: _Names) -> list[int]:
