@@ -6,15 +6,15 @@ import numpy as np
 import scipy.linalg
 
 import gaussjax as gj
-from gaussjax._src import noise, precision
-from gaussjax._src.linalg.ridge import ridge_at
-from gaussjax._src.methods.request import Request
+from gaussjax._src.backend import noise, precision
+from gaussjax._src.linalg.block_step import ridge_at
+from gaussjax._src.methods.base import Request
 from gaussjax._src.targets.working_precision import model_for
 
 
 def model_of(target):
     """The target as the methods see it, in its working precision."""
-    return model_for(target._given)
+    return model_for(target._law)
 
 
 def square_root(matrix):

@@ -149,7 +149,7 @@ def transform_rate(dim=100_000, vectors=1000, side=4096):
     times = report.race(
         {"ours": lambda: factor.transform(normals), "product": lambda: multiply(square)}, rounds=2
     )
-    parts = factor._parts
+    parts = factor._root
     products = vectors * (parts.weights.size + parts.lower.size + parts.root.size)
     ours, theirs = 1e9 * times["ours"]["warm"] / products, 1e9 * times["product"]["warm"] / side**3
     return [

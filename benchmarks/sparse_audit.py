@@ -9,8 +9,7 @@ from scipy import fft
 import gaussjax as gj
 from benchmarks import report
 from benchmarks.layouts import LAYOUTS
-from gaussjax._src import precision
-from gaussjax._src.targets.model import precise
+from gaussjax._src.backend import precision
 
 _STRIP = 1024
 _HARD = ("6-D", "20-D", "crossed anisotropy")
@@ -31,7 +30,7 @@ def true_errors(target, factor):
     """The worst entry, and the worst difference of a site and the one most correlated with it."""
     dim, lower = target.dim, square_root(target, factor)
     with precision.scope():
-        covariance = precise(target._given).covariance
+        covariance = target._law.precise().covariance
         variance = np.asarray(covariance.variance())
         worst, spreads, partners = 0.0, [], []
         for start in range(0, dim, _STRIP):

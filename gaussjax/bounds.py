@@ -13,7 +13,7 @@ centred `X` and `X'` whose covariances are at most `V`. Each of `gaussjax.functi
 import math
 from collections.abc import Callable
 
-from gaussjax._src.inputs import as_count, as_positive_float
+from gaussjax._src.inputs import parse
 
 __all__ = [
     "burn_in_bias",
@@ -39,7 +39,7 @@ def wasserstein(dim: int, steps: int) -> float:
 
 def trace(dim: int, steps: int) -> float:
     """`d² / n`, a bound on `tr(V - Cov X)` and so on each of its entries; for `n ≥ 1`."""
-    return as_count("dim", dim) ** 2 / as_count("steps", steps)
+    return parse.as_count("dim", dim) ** 2 / parse.as_count("steps", steps)
 
 
 def geometric_trace(dim: int, steps: int, *, eigenvalue: float) -> float:
@@ -47,7 +47,7 @@ def geometric_trace(dim: int, steps: int, *, eigenvalue: float) -> float:
 
     Its square root bounds the Wasserstein distance.
     """
-    dim, steps = as_count("dim", dim), as_count("steps", steps, 0)
+    dim, steps = parse.as_count("dim", dim), parse.as_count("steps", steps, 0)
     share = _eigenvalue(eigenvalue) / dim
     return dim**2 * math.exp(steps * math.log1p(-share)) if share < 1 else float(steps == 0)
 
@@ -59,7 +59,7 @@ def mse(dim: int, steps: int, *, kappa: float, gamma: float = 1.0) -> float:
     """
     if gamma != 1:
         raise ValueError(f"gamma must be 1 for this bound, not {gamma}. Use burn_in_mse.")
-    return 18 * as_positive_float("kappa", kappa) ** 2 * trace(dim, steps)
+    return 18 * parse.as_positive_float("kappa", kappa) ** 2 * trace(dim, steps)
 
 
 def delta(dim: int, *, kappa: float, sigma: float, eigenvalue: float, gamma: float = 1.0) -> int:
@@ -67,8 +67,12 @@ def delta(dim: int, *, kappa: float, sigma: float, eigenvalue: float, gamma: flo
 
     It needs `d ≥ 3`, `0 < λ ≤ 1`, `0 < γ ≤ 1` and `0 < Σ ≤ κ √(d^γ)`, which every `h` satisfies.
     """
-    dim, kappa, gamma = as_count("dim", dim, 3), as_positive_float("kappa", kappa), _gamma(gamma)
-    if as_positive_float("sigma", sigma) > kappa * dim ** (gamma / 2) * (1 + 1e-12):
+    dim, kappa, gamma = (
+        parse.as_count("dim", dim, 3),
+        parse.as_positive_float("kappa", kappa),
+        _gamma(gamma),
+    )
+    if parse.as_positive_float("sigma", sigma) > kappa * dim ** (gamma / 2) * (1 + 1e-12):
         raise ValueError(
             f"sigma is {sigma:g}, but no h with these kappa and gamma has a standard deviation "
             f"above {kappa * dim ** (gamma / 2):g}. Is kappa that of the standardised vector?"
@@ -83,9 +87,9 @@ def burn_in_bias(
 
     Here `κ' = 2 κ d^(1+γ) / (λ γ)`. It needs `d ≥ 3`, an even `n`, `0 < λ ≤ 1` and `0 < γ ≤ 1`.
     """
-    dim, steps, gamma = as_count("dim", dim, 3), _even(steps), _gamma(gamma)
+    dim, steps, gamma = parse.as_count("dim", dim, 3), _even(steps), _gamma(gamma)
     rate = _eigenvalue(eigenvalue) * gamma
-    kappa_prime = 2 * as_positive_float("kappa", kappa) * dim ** (1 + gamma) / rate
+    kappa_prime = 2 * parse.as_positive_float("kappa", kappa) * dim ** (1 + gamma) / rate
     return 2 * kappa_prime * math.exp(-rate * steps / (4 * dim)) / steps
 
 
@@ -141,7 +145,7 @@ def steps_for_burn_in_mse(
 
 def _fewest(bound: Callable[[int], float], accuracy: float, least: int = 1) -> int:
     """The least count from `least` on at which a falling `bound` is at most `accuracy`."""
-    accuracy = as_positive_float("accuracy", accuracy)
+    accuracy = parse.as_positive_float("accuracy", accuracy)
     failing, passing = least - 1, least
     while bound(passing) > accuracy:
         failing, passing = passing, 2 * passing + 1
@@ -152,7 +156,7 @@ def _fewest(bound: Callable[[int], float], accuracy: float, least: int = 1) -> i
 
 
 def _eigenvalue(eigenvalue: float) -> float:
-    if as_positive_float("eigenvalue", eigenvalue) > 1 + 1e-9:
+    if parse.as_positive_float("eigenvalue", eigenvalue) > 1 + 1e-9:
         raise ValueError(
             f"eigenvalue is {eigenvalue:g}, but a correlation matrix's smallest is at most 1. "
             "Standardise the covariance first."
@@ -161,12 +165,12 @@ def _eigenvalue(eigenvalue: float) -> float:
 
 
 def _gamma(gamma: float) -> float:
-    if as_positive_float("gamma", gamma) > 1:
+    if parse.as_positive_float("gamma", gamma) > 1:
         raise ValueError(f"gamma must be at most 1, not {gamma}.")
     return float(gamma)
 
 
 def _even(steps: int) -> int:
-    if as_count("steps", steps, 2) % 2:
+    if parse.as_count("steps", steps, 2) % 2:
         raise ValueError(f"steps must be even, as half of them are burn-in, not {steps}.")
     return int(steps)

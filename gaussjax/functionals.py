@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import inputs
-from gaussjax._src.aliases import ArrayInput, Numbers, Scalar, Vector
+from gaussjax._src.backend.aliases import ArrayInput, Numbers, Scalar, Vector
+from gaussjax._src.inputs import parse
 
 __all__ = ["Functional", "basket_call", "exceedance", "maximum", "norm", "normal_cdf"]
 
@@ -45,7 +45,7 @@ class Functional:
 
     def kappa(self, dim: int) -> float:
         """The constant `κ` for vectors of length `dim`."""
-        return float(self._kappa(inputs.as_count("dim", dim)))
+        return float(self._kappa(parse.as_count("dim", dim)))
 
 
 def _picklable(make: Callable[_P, Functional]) -> Callable[_P, Functional]:
@@ -62,7 +62,7 @@ def _picklable(make: Callable[_P, Functional]) -> Callable[_P, Functional]:
 @_picklable
 def maximum(scale: float = 1.0) -> Functional:
     """`scale * max(x)`, with `κ = scale` and `γ = 1`."""
-    scale = inputs.as_positive_float("scale", scale)
+    scale = parse.as_positive_float("scale", scale)
     return Functional(lambda x: scale * jnp.max(x), lambda dim: scale)
 
 
@@ -89,7 +89,7 @@ def exceedance(level: ArrayInput) -> Functional:
 
 
 def _threshold(name: str, value: ArrayInput, test: Callable[[Array, Array], Array]) -> Functional:
-    limits = inputs.as_numbers(name, value, infinite=True)
+    limits = parse.as_numbers(name, value, infinite=True)
 
     def kappa(dim: int) -> float:
         nearest = np.abs(_each(name, limits, dim)).min()
@@ -121,13 +121,13 @@ def basket_call(
         rate: The risk-free rate `r`.
         weights: `w`, the value held in each stock today; by default `1 / d`.
     """
-    price = inputs.non_negative("strike", inputs.as_scalar("strike", strike))
-    maturity = inputs.as_positive_float("maturity", maturity)
-    discounted = float(price * np.exp(-inputs.as_scalar("rate", rate) * maturity))
-    sigma = inputs.non_negative("volatility", inputs.as_numbers("volatility", volatility))
+    price = parse.non_negative("strike", parse.as_scalar("strike", strike))
+    maturity = parse.as_positive_float("maturity", maturity)
+    discounted = float(price * np.exp(-parse.as_scalar("rate", rate) * maturity))
+    sigma = parse.non_negative("volatility", parse.as_numbers("volatility", volatility))
     holdings = None
     if weights is not None:
-        holdings = inputs.non_negative("weights", inputs.as_numbers("weights", weights))
+        holdings = parse.non_negative("weights", parse.as_numbers("weights", weights))
 
     def held(dim: int) -> Numbers:
         return np.array(1 / dim) if holdings is None else holdings

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from gaussjax._src import geometry, inputs, raster
-from gaussjax._src.aliases import ArrayInput
-from gaussjax._src.exceptions import public
-from gaussjax._src.runs.moments import running_means, standard_error
+from gaussjax._src.backend.aliases import ArrayInput
+from gaussjax._src.backend.exceptions import public
+from gaussjax._src.diagnostics.raster import nearest_points
+from gaussjax._src.diagnostics.variogram import variograms
+from gaussjax._src.inputs import geometry, parse
 from gaussjax._src.runs.results import Estimate, Samples
-from gaussjax._src.targets.gaussian import Gaussian, given_of
-from gaussjax._src.variogram import variograms
+from gaussjax._src.runs.segments import running_means, standard_error
+from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +42,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _as_rows(name: str, values: Samples | ArrayInput, dim: int) -> Float[np.ndarray, "draws d"]:
-    rows = np.atleast_2d(inputs.as_numbers(name, values))
+    rows = np.atleast_2d(parse.as_numbers(name, values))
     if rows.shape[1:] != (dim,):
         raise ValueError(f"{name} has shape {rows.shape}. Give one value for each of {dim} points.")
     return rows
@@ -103,7 +104,7 @@ def _fill(
     """Lay an image just under the markers, in their colours."""
     from matplotlib.image import AxesImage
 
-    owner, is_gap, extent = raster.nearest_points(points)
+    owner, is_gap, extent = nearest_points(points)
     # Unlike `imshow`, this leaves the limits of the axes alone.
     image = AxesImage(ax, interpolation="nearest", origin="lower", extent=extent)
     image.set_data(np.ma.masked_array(values[owner], is_gap))
@@ -150,9 +151,9 @@ def running_estimate(
     """
     if not isinstance(estimate, Estimate):
         raise ValueError(f"estimate must come from estimate, not {type(estimate).__name__}.")
-    estimate.interval(level)  # checks the level
+    level = parse.as_level(level)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(estimate.value))
-    if inputs.as_count("entry", entry, 0) >= size:
+    if parse.as_count("entry", entry, 0) >= size:
         raise ValueError(f"entry is {entry}, but h returns {size} numbers. Count from 0.")
     draws, means = running_means(estimate._moments, entry)
     value = means.mean(0)
@@ -176,7 +177,7 @@ def variogram(target: Gaussian, draws: Samples | ArrayInput, *, ax: "Axes | None
         draws: `Samples` of it, or their values.
         ax: The axes to draw on.
     """
-    dim = given_of(target).source.dim
+    dim = as_gaussian(target).dim
     distance, expected, seen = variograms(target, _as_rows("draws", draws, dim))
     ax = _axes(ax)
     ax.plot(distance, expected, label="model")

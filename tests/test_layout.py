@@ -1,15 +1,16 @@
-"""The rules for the source that docs/architecture.md states."""
+"""Imports run one way, as docs/architecture.md says."""
 
 import re
 
 from tests.helpers import ROOT
 
-SOURCES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "gaussjax").rglob("*.py")}
-LAYERS = ["kernels", "linalg", "targets", "methods", "runs", "probability", "fitting"]
+LAYERS = ["version", "backend", "inputs", "kernels", "linalg", "roots", "kriging", "targets"]
+LAYERS += ["methods", "runs", "probability", "fitting", "diagnostics", "pickles"]
 
 
 def test_imports_run_one_way():
-    for path, text in SOURCES.items():
-        for layer in set(path.relative_to(ROOT).parts) & set(LAYERS):
-            higher = "|".join(LAYERS[LAYERS.index(layer) + 1 :]) or "nothing"
-            assert not re.search(rf"(?m)^from gaussjax\._src\.({higher})\b", text), path
+    source = ROOT / "gaussjax" / "_src"
+    for path in source.rglob("[!_]*.py"):
+        own = LAYERS.index(path.relative_to(source).with_suffix("").parts[0])
+        imported = re.findall(r"from gaussjax\._src\.(\w+)", path.read_text(encoding="utf-8"))
+        assert [layer for layer in imported if LAYERS.index(layer) > own] == [], path

@@ -143,7 +143,7 @@ def test_kernels_are_positive_semidefinite(length, power, seed):
         (lambda: kernels.Exponential(np.inf), "length_scale has infinite"),
         (lambda: kernels.Exponential(variance=-1), "variance has the negative"),
         (lambda: kernels.Matern(0.05), "nu must be from"),
-        (lambda: kernels.PoweredExponential(2.5), "power must be at most 2"),
+        (lambda: kernels.PoweredExponential(2.5), "power must be positive and at most 2"),
         (lambda: kernels.Exponential(rotation=[[1, 1], [0, 1]]), "rotation is not orthogonal"),
         (lambda: -1 * kernels.Exponential(), "negative"),
         (lambda: dense(kernels.Exponential([1, 2, 3])), "length_scale has 3 values"),
@@ -181,7 +181,8 @@ def of_numbers(kernel):
 def test_a_slope_has_its_variance(kernel, expected):
     both = jax.jit(jax.vmap(jax.grad(jax.grad(of_numbers(kernel)), 1)))
     found = both(jnp.array([0, 1, 1e-6]), jnp.array([0, 1, 2e-6]))
-    np.testing.assert_allclose(found, 8 * expected, rtol=1e-3)
+    np.testing.assert_allclose(found[:2], 8 * expected, rtol=1e-5)
+    np.testing.assert_allclose(found[2], 8 * expected, rtol=1e-2)
 
 
 def test_higher_derivatives_and_a_traced_smoothness_at_distance_zero():

@@ -139,7 +139,7 @@ def with_variables(numbers):
         (lambda: Coregional([1, 2]), "matrix has shape"),
         (lambda: Periodic(0), "period must be positive"),
         (lambda: dense(Periodic([1, 2])), "period has 2 values"),
-        (lambda: Brownian(0), "hurst must be above 0"),
+        (lambda: Brownian(0), "hurst must be positive"),
         (lambda: Brownian(1.1), "at most 1"),
     ],
 )

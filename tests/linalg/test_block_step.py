@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.exact import model_of
-from gaussjax._src import noise
+from gaussjax._src.backend import noise
 from gaussjax._src.linalg.block_step import Noise, build_system, run_blocks
 from tests.helpers import DIM, field
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gaussjax as gj
 from benchmarks import exact, models
-from gaussjax._src import noise
+from gaussjax._src.backend import noise
 from gaussjax._src.linalg import blocks
 from tests.helpers import KEY
 

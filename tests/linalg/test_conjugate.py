@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gaussjax as gj
-from gaussjax._src.linalg.solvers.conjugate import ConjugateGradients
+from gaussjax._src.linalg.conjugate import ConjugateGradients
 from tests.helpers import DIM, field
 
 SIDES = np.random.default_rng(0).normal(size=(DIM, 3)).astype("f4")

@@ -3,7 +3,7 @@ import pytest
 
 import gaussjax as gj
 from benchmarks import exact, models
-from gaussjax._src import precision
+from gaussjax._src.backend import precision
 from tests.helpers import KEY, POINTS, has_law
 
 

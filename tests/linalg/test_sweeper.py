@@ -5,7 +5,7 @@ import pytest
 import gaussjax as gj
 from benchmarks import models
 from benchmarks.exact import model_of
-from gaussjax._src import hardware
+from gaussjax._src.backend import hardware, meshes
 from gaussjax._src.linalg import sweeper, tiles
 from gaussjax._src.linalg.block_step import Noise, run_blocks
 
@@ -20,7 +20,7 @@ def test_fixed_loops_give_the_same_sweep_on_an_accelerator(devices, monkeypatch)
     monkeypatch.setattr(hardware, "batch_entries", lambda: 2**24)
     monkeypatch.setattr(hardware, "chunk_entries", lambda: 2**20)
     target = gj.Gaussian.from_points(models.uniform_points(2003), gj.kernels.Spherical(0.02))
-    mesh = hardware.as_mesh(devices and jax.devices()[:devices])
+    mesh = meshes.as_mesh(devices and jax.devices()[:devices])
     source, calls = Noise(SEED, np.arange(2, dtype=np.uint32)), []
     swept = sweeper.Sweeper(model_of(target).covariance, SEED, 32, mesh=mesh)
     plan, start = swept._plan(0), (swept.zeros(2), np.zeros((2003, 2), np.float32))

@@ -5,7 +5,7 @@ import pytest
 import gaussjax as gj
 from benchmarks import exact, models
 from benchmarks.exact import model_of
-from gaussjax._src import precision
+from gaussjax._src.backend import precision
 from gaussjax._src.linalg import tiles
 from tests.helpers import KEY
 

@@ -7,27 +7,30 @@ import pytest
 import gaussjax as gj
 from benchmarks import models
 from benchmarks.layouts import LAYOUTS
-from gaussjax._src import hardware, precision
+from gaussjax._src.backend import hardware, precision
 from gaussjax._src.linalg import costs
-from gaussjax._src.linalg.sparse import build, refine
-from gaussjax._src.methods import choice
+from gaussjax._src.methods.base import Method, Offer, Report
+from gaussjax._src.roots.sparse.build import FactorBuilder
 from gaussjax._src.runs import progress
-from gaussjax._src.targets.approximation import outlook
+from gaussjax._src.targets.approximation import Refiner, workload
 from gaussjax._src.targets.working_precision import model_for
 from tests.helpers import KEY
 
 
+def best(work):
+    return min([gj.Cholesky(), gj.Sweep(), gj.Vecchia()], key=lambda method: method._seconds(work))
+
+
 def quickest(target, draws=32):
     with precision.scope():
-        times = outlook(model_for(target._given), draws)
-    return times._fields[np.argmin(times)]
+        return type(best(workload(model_for(target._law), draws))).__name__.lower()
 
 
 @pytest.mark.parametrize(
     ("layout", "method"), [("uniform", "vecchia"), ("clusters", "vecchia"), ("20-D", "sweep")]
 )
 def test_a_few_blocks_decide_with_no_factor_built(layout, method, monkeypatch):
-    monkeypatch.setattr(build, "Workshop", None)
+    monkeypatch.setattr(FactorBuilder, "__init__", None)
     assert quickest(LAYOUTS[layout](40_000)) == method
 
 
@@ -37,13 +40,10 @@ def test_a_target_with_no_points_is_swept():
 
 
 def test_an_accelerator_factorises_and_sweeps_to_larger_sizes(monkeypatch):
-    def best(dim):
-        times = costs.times(costs.Size(dim, 0, 1000, np.dtype("f4"), True), costs.Difficulty())
-        return times._fields[np.argmin(times)]
-
-    assert [best(10_000), best(1_000_000)] == ["vecchia", "vecchia"]
+    jobs = [costs.Workload(dim, 0, 1000, np.dtype("f4")) for dim in (10_000, 1_000_000)]
+    assert list(map(best, jobs)) == [gj.Vecchia(), gj.Vecchia()]
     monkeypatch.setattr(hardware, "on_cpu", lambda: False)
-    assert [best(10_000), best(1_000_000)] == ["cholesky", "vecchia"]
+    assert list(map(best, jobs)) == [gj.Cholesky(), gj.Vecchia()]
 
 
 @pytest.mark.parametrize("cause", ["tolerance", "memory"])
@@ -51,11 +51,12 @@ def test_it_falls_back_on_sweeps_and_resumes_as_such(cause, monkeypatch, tmp_pat
     monkeypatch.setattr(progress, "_is_watched", lambda: True)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "_SECONDS_PER_FRAME", 0)
-    monkeypatch.setattr(choice, "outlook", lambda *_: costs.Times(9.0, 1e-9, 0.0))
-    monkeypatch.setattr(choice, "_EXACT_SITES", 0)
+    monkeypatch.setattr(gj.Cholesky, "_offer", lambda *_: None)
+    monkeypatch.setattr(gj.Vecchia, "_seconds", lambda *_: 0.0)
+    monkeypatch.setattr(gj.Sweep, "_seconds", lambda *_: 1e-9)
     monkeypatch.setattr("gaussjax._src.targets.approximation.first_neighbours", lambda _: 8)
     if cause == "memory":
-        monkeypatch.setattr(build.hardware, "free_memory", lambda: 100)
+        monkeypatch.setattr(hardware, "free_memory", lambda: 100)
     target = models.exponential_model(300)
     draws = gj.sample(KEY, target, 4, checkpoint=tmp_path / "run")
     assert draws.error.max <= 0.01
@@ -63,5 +64,23 @@ def test_it_falls_back_on_sweeps_and_resumes_as_such(cause, monkeypatch, tmp_pat
     assert f"Sweep took over from Vecchia: {reason}" in repr(draws)
     assert capsys.readouterr().err.count(reason) == 1
     np.testing.assert_array_equal(draws, gj.sample(KEY, target, 4, method=gj.Sweep()))
-    monkeypatch.setattr(refine, "Refiner", None)
+    monkeypatch.setattr(Refiner, "__init__", None)
     assert repr(gj.sample(KEY, target, 4, checkpoint=tmp_path / "run")) == repr(draws)
+
+
+def test_a_new_method_needs_only_its_own_class(monkeypatch, tmp_path):
+    monkeypatch.setattr(Method, "_kinds", dict(Method._kinds))
+
+    class Quickest(gj.Cholesky):
+        def _offer(self, request, work):
+            return Offer(-1.0) if work.draws == 3 else None
+
+        def _sampler(self, request):
+            sampler = super()._sampler(request)
+            sampler.report = lambda _: Report(gj.Error.unknown, self)
+            return sampler
+
+    target = models.exponential_model(300)
+    assert type(gj.sample(KEY, target, 4).method) is gj.Cholesky
+    for _ in ("afresh", "resumed"):
+        assert type(gj.sample(KEY, target, 3, checkpoint=tmp_path / "run").method) is Quickest

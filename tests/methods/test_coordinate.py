@@ -8,9 +8,9 @@ import scipy.linalg
 
 import gaussjax as gj
 from benchmarks.exact import model_of
-from gaussjax._src import noise
+from gaussjax._src.backend import noise
+from gaussjax._src.methods.base import Request
 from gaussjax._src.methods.coordinate.steps import Stretch, replay_steps, run_steps
-from gaussjax._src.methods.request import Request
 from tests.helpers import DIM, KEY, field, has_law
 
 UNEQUAL = np.linspace(0, 3, DIM)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from gaussjax._src.methods.readings import Readings
-from gaussjax._src.methods.sweep.stopping import MAX_SWEEPS, Goal
+from gaussjax._src.methods.probes import Readings
+from gaussjax._src.methods.sweep import MAX_SWEEPS, StoppingRule
 
-GOAL = Goal(1e-2, math.inf, np.dtype("float32"))
+GOAL = StoppingRule(1e-2, math.inf, np.dtype("float32"))
 
 
 def falling(rate, sweeps):
@@ -39,6 +39,6 @@ def test_it_gives_up_early_on_a_rate_that_cannot_get_there():
 
 
 def test_bias_keeps_it_going():
-    goal = Goal(1e-2, 1e-3, np.dtype("float32"))
+    goal = StoppingRule(1e-2, 1e-3, np.dtype("float32"))
     assert sweeps_taken(goal, 0.2, lambda n: 2.0**-n) == 10
     assert "Raise atol" in goal.complaint(falling(0.2, 5), 0.1)

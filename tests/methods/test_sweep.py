@@ -3,7 +3,7 @@ import pytest
 
 import gaussjax as gj
 from benchmarks import exact
-from gaussjax._src import hardware
+from gaussjax._src.backend import hardware
 from tests.helpers import DIM, KEY, field, has_law
 
 

@@ -11,9 +11,10 @@ from scipy import stats
 
 import gaussjax as gj
 import gaussjax.plot
-from gaussjax._src import hardware
-from gaussjax._src.runs import checkpoint, progress
-from gaussjax._src.runs.averaging import EstimateJob
+from gaussjax._src.backend import hardware
+from gaussjax._src.runs import progress
+from gaussjax._src.runs.checkpoint import file
+from gaussjax._src.runs.estimate import EstimateJob
 from gaussjax._src.runs.sample import _SampleJob
 from tests.helpers import DRAWS, KEY, assert_close_to, has_law
 from tests.sparse import (
@@ -85,8 +86,8 @@ def stop_at(monkeypatch, job, piece, how):
 
 def at_every_stage(job, call, path, monkeypatch):
     """The results of runs that crash, or are interrupted, at each piece in turn and then go on."""
-    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(checkpoint, "_WAITS_PER_WRITE", 0)
+    monkeypatch.setattr(file, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(file, "_WAITS_PER_WRITE", 0)
     for piece in range(1, 9):
         with monkeypatch.context() as patch:
             stop_at(patch, job, piece, KeyboardInterrupt)

@@ -9,8 +9,8 @@ import pytest
 
 import gaussjax as gj
 from benchmarks.models import uniform_points
-from gaussjax._src import hardware, precision
-from gaussjax._src.methods.request import Request
+from gaussjax._src.backend import hardware, meshes, precision
+from gaussjax._src.methods.base import Request
 from gaussjax._src.targets.working_precision import model_for
 from tests.helpers import KEY
 from tests.sparse import FEW, LOOSE, PLANE, WIDE_PLANE, plane
@@ -80,9 +80,9 @@ def test_devices_divide_the_factor_and_give_the_draws_of_one(count):
     np.testing.assert_allclose(many.values, one.values, atol=1e-4)
     assert many.error.max == pytest.approx(one.error.max, rel=0.01)
     with precision.scope():
-        seed, mesh = np.zeros(2, np.uint32), hardware.as_mesh(devices)
-        sampler = FEW._sampler(Request(model_for(plane()._given), seed, 6, mesh))
-        factor = sampler.drawer(sampler.start_ready()).factor
+        seed, mesh = np.zeros(2, np.uint32), meshes.as_mesh(devices)
+        sampler = FEW._sampler(Request(model_for(plane()._law), seed, 6, mesh))
+        factor = sampler.start_ready().latest.root
     for array in (factor.weights, factor.lower):
         assert [shard.data.size for shard in array.addressable_shards] == [
             array.size // count
@@ -131,4 +131,4 @@ def test_an_accelerator_draws_the_same_in_a_few_waves(monkeypatch):
     monkeypatch.setattr(hardware, "on_cpu", lambda: False)
     as_card = gj.factor(plane(points=points), method=FEW)
     np.testing.assert_allclose(as_card.transform(normals), expected, atol=1e-4)
-    assert len(as_card._parts.plan.steps) <= 60 < len(as_card._parts.lower) / 5
+    assert len(as_card._root.plan.steps) <= 60 < len(as_card._root.lower) / 5

@@ -11,8 +11,8 @@ from scipy import stats
 import gaussjax as gj
 from benchmarks import models
 from gaussjax._src.probability import anchored, estimator, run, tilted
+from gaussjax._src.probability.estimator import Weights
 from gaussjax._src.probability.normal import Cut
-from gaussjax._src.probability.weights import Weights
 from tests.helpers import DIM, KEY, POINTS, field
 
 INF = np.inf

@@ -10,7 +10,8 @@ from scipy import integrate, stats
 import gaussjax as gj
 from benchmarks import models
 from benchmarks import probability as reference
-from gaussjax._src.probability import adapter, anchored, tilted
+from gaussjax._src.probability import anchored, tilted
+from gaussjax._src.probability.box import Field
 from tests.helpers import DIM, KEY, POINTS, SWEEP, assert_close_to, field
 
 STEP, TILTED, PLAIN = "step into a tail", "tilted separation of variables", "plain draws"
@@ -131,12 +132,12 @@ TRENDS = {
 def test_columns_are_those_of_the_posterior(trend):
     target = field().condition(POINTS[:3] + 0.02, [5, 1, 2], noise=0.1, **trend)
     sites = np.array([7, 0, 7, 39])
-    columns = adapter.Field.of(KEY, target, None).columns(sites)
+    columns = Field.of(KEY, target, None).columns(sites)
     np.testing.assert_allclose(columns, np.asarray(target.dense())[:, sites], atol=1e-5)
 
 
 def test_approximate_variances_leave_no_bias(monkeypatch):
-    monkeypatch.setattr(adapter.Field, "variance", lambda _: np.linspace(0.95, 1.05, DIM))
+    monkeypatch.setattr(Field, "variance", lambda _: np.linspace(0.95, 1.05, DIM))
     target = models.equicorrelated(DIM, 0.5)
     for level, outside in ((5, True), (0, False)):
         result = gj.probability(KEY, target, upper=level, outside=outside, rtol=0.005)

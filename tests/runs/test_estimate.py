@@ -12,7 +12,7 @@ from scipy import stats
 import gaussjax as gj
 from benchmarks import coverage, models
 from gaussjax._src.methods.integrand import Tally
-from gaussjax._src.runs.moments import Moments
+from gaussjax._src.runs.segments import Moments
 from tests.helpers import KEY, METHODS, SWEEP, assert_close_to, field
 
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import gaussjax as gj
-from gaussjax._src import hardware
+from gaussjax._src.backend import hardware, threads
 from tests.helpers import KEY
 from tests.sparse import FEW, PLANE, SITES, covariance_of, exponential, plane, worst_entry
 
@@ -107,7 +107,7 @@ def differences(function, at, step):
 @functools.cache
 def derivatives(method):
     """By finite differences of the eager density, in float64."""
-    with hardware.x64(True):
+    with threads.x64(True):
         factor = gj.factor(target(), method=method)
 
         def value(theta):

@@ -15,9 +15,10 @@ import numpy as np
 import pytest
 
 import gaussjax as gj
-from gaussjax._src import hardware
-from gaussjax._src.runs import checkpoint, progress
-from gaussjax._src.runs.averaging import EstimateJob
+from gaussjax._src.backend import hardware
+from gaussjax._src.runs import progress
+from gaussjax._src.runs.checkpoint import file
+from gaussjax._src.runs.estimate import EstimateJob
 from gaussjax._src.runs.sample import _SampleJob
 from tests.helpers import DIM, KEY, METHODS, POINTS, ROOT, SWEEP, assert_close_to, field
 
@@ -50,8 +51,8 @@ def through_crashes(call):
 
 @pytest.fixture
 def saving_always(monkeypatch):
-    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(checkpoint, "_WAITS_PER_WRITE", 0)
+    monkeypatch.setattr(file, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(file, "_WAITS_PER_WRITE", 0)
     monkeypatch.setattr("gaussjax._src.linalg.sweeper._Pace._blocks", lambda *_: 2)
 
 
@@ -85,8 +86,8 @@ def test_samples_resume_to_the_very_result(method, tmp_path, monkeypatch, saving
 SCRIPT = """
 import sys, jax.numpy as jnp, gaussjax as gj
 from tests.helpers import KEY, field
-from gaussjax._src.runs import checkpoint
-checkpoint._LEAST_SECONDS = checkpoint._WAITS_PER_WRITE = 0
+from gaussjax._src.runs.checkpoint import file
+file._LEAST_SECONDS = file._WAITS_PER_WRITE = 0
 path, atol = sys.argv[1], float(sys.argv[2])
 try:
     gj.estimate(KEY, field(), jnp.max, method=gj.Cholesky(), atol=atol, checkpoint=path)

@@ -4,6 +4,7 @@ from unittest.mock import MagicMock
 import tqdm.auto
 import tqdm.notebook
 
+from gaussjax._src.methods.base import Status
 from gaussjax._src.runs import progress
 
 
@@ -24,7 +25,7 @@ def test_a_notebooks_bar_goes_away_when_a_run_ends_early(monkeypatch):
     monkeypatch.setattr(progress, "_is_watched", lambda: True)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     shown = progress.Progress(True)
-    shown.show(lambda: SimpleNamespace(label="sweeps", done=3, total=10, note=""))
+    shown.show(lambda: Status("sweeps", 3, 10))
     assert bar.value == 3
     shown.close()
     assert bar.bar_style != "danger"

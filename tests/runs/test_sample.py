@@ -6,7 +6,7 @@ import pytest
 
 import gaussjax as gj
 from benchmarks import models
-from gaussjax._src import hardware
+from gaussjax._src.backend import hardware
 from tests.helpers import DIM, DRAWS, KEY, METHODS, SWEEP, field, has_law
 
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

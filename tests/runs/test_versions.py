@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import gaussjax as gj
-from gaussjax._src.runs import fingerprint
-from gaussjax._src.runs.averaging import EstimateJob
+from gaussjax._src.runs.checkpoint import fingerprint
+from gaussjax._src.runs.estimate import EstimateJob
 from gaussjax._src.runs.sample import _SampleJob
 from tests.helpers import ROOT
 from tests.runs.saved_calls import POINTS, VERSION_1, VERSION_2, estimate, rough, tail

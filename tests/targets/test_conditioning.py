@@ -9,7 +9,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import gaussjax as gj
 from benchmarks import exact, models
-from gaussjax._src import hardware
+from gaussjax._src.backend import hardware
 from gaussjax._src.targets import model, moments
 from tests.helpers import DIM, DRAWS, KEY, METHODS, POINTS, assert_close_to, field, has_law
 

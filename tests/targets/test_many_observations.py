@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist
 
 import gaussjax as gj
 from benchmarks.models import uniform_points
-from gaussjax._src import precision
-from gaussjax._src.linalg import costs
-from gaussjax._src.targets import approximation, model, moments
+from gaussjax._src.backend import precision
+from gaussjax._src.targets import approximation, model
+from gaussjax._src.targets.approximation import Refiner
 from gaussjax._src.targets.working_precision import model_for
 from tests.helpers import KEY
 
@@ -29,10 +29,17 @@ CASES = {
 }
 
 
+def forecast(monkeypatch, sparse, sweep):
+    for module in ("targets.moments", "methods.vecchia", "methods.sweep"):
+        name = f"gaussjax._src.{module}"
+        monkeypatch.setattr(f"{name}.sparse_seconds", lambda _: sparse, raising=False)
+        monkeypatch.setattr(f"{name}.sweep_seconds", lambda _: sweep, raising=False)
+
+
 @pytest.fixture(autouse=True)
 def sparse_from_small_sizes(monkeypatch):
     monkeypatch.setattr(model, "FACTORISED_OBSERVATIONS", 1000)
-    monkeypatch.setattr(costs, "times", lambda *_: costs.Times(1e6, 1e5, 1.0))
+    forecast(monkeypatch, sparse=1.0, sweep=1e5)
 
 
 def universal_kriging(correlation, noise):
@@ -48,8 +55,8 @@ def universal_kriging(correlation, noise):
 def covariance_of_draws(field, noise):
     """Exactly, from the linear map that the default sampler applies to its normals."""
     with precision.scope():
-        draft = moments.shared_drafts(model_for(field._given))[0]
-        factor, kriging, sites = draft.factor, draft.verdict.made, np.arange(len(WANTED))
+        _, factor, kriging = Refiner(model_for(field._law)).start().latest
+        sites = np.arange(len(WANTED))
         weights = np.asarray(kriging.weights_of(sites, np.eye(len(sites))))
         rows = np.vstack([np.eye(len(sites)), -weights]).astype(factor.dtype)
         root = np.asarray(factor.colour_transposed(rows), float)
@@ -99,7 +106,7 @@ def test_the_mean_is_right_a_hair_from_exact_observations():
 @pytest.mark.slow
 def test_a_poor_factor_leaves_the_mean_to_the_exact_solver(monkeypatch):
     monkeypatch.setattr(approximation, "first_neighbours", lambda _: 8)
-    monkeypatch.setattr(costs, "work_in", lambda _: 0)
+    forecast(monkeypatch, sparse=0, sweep=0)
     kernel, correlation, noise = CASES["a little noise"]
     values, mean, _ = universal_kriging(correlation, noise)
     trend = {"covariates": SEEN[:, 0], "target_covariates": WANTED[:, 0]}
@@ -108,9 +115,9 @@ def test_a_poor_factor_leaves_the_mean_to_the_exact_solver(monkeypatch):
     np.testing.assert_allclose(field.mean, mean, atol=2e-3)
 
 
-@pytest.mark.parametrize(("offset", "times"), [(288, (1e6, 1e5, 1)), (1e5, (1e6, 1, 1e5))])
+@pytest.mark.parametrize(("offset", "times"), [(288, (1, 1e5)), (1e5, (1e5, 1))])
 def test_the_mean_is_close_when_the_data_are_far_from_the_prior(offset, times, monkeypatch):
-    monkeypatch.setattr(costs, "times", lambda *_: costs.Times(*times))
+    forecast(monkeypatch, *times)
     kernel, correlation, noise = CASES["a little noise"]
     lower = np.linalg.cholesky(correlation(cdist(SEEN, SEEN)) + noise * np.eye(len(SEEN)))
     values = offset + lower @ np.random.default_rng(0).normal(size=len(SEEN))

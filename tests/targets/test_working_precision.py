@@ -8,7 +8,7 @@ from scipy import stats
 
 import gaussjax as gj
 from gaussjax import kernels
-from gaussjax._src import precision
+from gaussjax._src.backend import precision
 from tests.helpers import DIM, KEY, POINTS, bell, field, kriged, mean_square_difference
 
 from_points = gj.Gaussian.from_points

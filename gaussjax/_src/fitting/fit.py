@@ -6,24 +6,34 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from gaussjax._src import hardware, inputs, labels, precision
-from gaussjax._src.aliases import ArrayInput
-from gaussjax._src.exceptions import ConvergenceWarning, public, warn
-from gaussjax._src.fitting import parameters
+from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend.aliases import ArrayInput
+from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
+from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.fitting.likelihood import ROOT, Data, Likelihood
-from gaussjax._src.fitting.parameters import Packed
-from gaussjax._src.fitting.result import Fit, Observed
-from gaussjax._src.fitting.search import Found, Search
+from gaussjax._src.fitting.parameters import (
+    Packed,
+    describe_limits,
+    pack,
+    roles_of,
+    scales_of,
+    unpack,
+)
+from gaussjax._src.fitting.result import Fit
+from gaussjax._src.fitting.search import Found, Optimiser
+from gaussjax._src.inputs import labels, parse
 from gaussjax._src.kernels.base import Kernel, as_kernel
-from gaussjax._src.linalg.sparse.layout import NEIGHBOURS, Space, are_alike
+from gaussjax._src.kriging.trend import as_covariates, basis_of, require_independent
+from gaussjax._src.linalg.pairs import Space, are_alike
 from gaussjax._src.methods.base import Status
-from gaussjax._src.pytree import is_traced
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 from gaussjax._src.runs.progress import Progress
-from gaussjax._src.targets import checks, conditioning, trend
-from gaussjax._src.targets.given import Given, Observations
-from gaussjax._src.targets.model import precise
-from gaussjax._src.targets.sources import PointSource, point_source
+from gaussjax._src.targets.checks import require_plausible
+from gaussjax._src.targets.conditioning import read_values, without_repeats
+from gaussjax._src.targets.given import Given, Observations, Source
+from gaussjax._src.targets.model import Law
 
 EXACT_OBSERVATIONS = 2048
 _ROUGH_NEIGHBOURS, _ROUGH_BLOCKS = 48, 768
@@ -61,34 +71,37 @@ def fit(
         )
     labels.warn_if_misaligned(points=points, values=values, nugget=nugget, covariates=covariates)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(hardware.outside_user_mesh())
+        stack.enter_context(meshes.outside_user_mesh())
         if not precision.has_float64():  # a likelihood sums the rounding of every observation
             stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
-        source = point_source(points, kernel, 0 if nugget is None else nugget)
+        source = Source.of_points(points, kernel, 0 if nugget is None else nugget)
         observed = _read(source, values, covariates)
         stack.enter_context(precision.scope())
         bar = stack.enter_context(contextlib.closing(Progress(progress)))
         problem = _Problem(source, observed, nugget is None, bar)
         packed, loss, coefficients = problem.solve()
-        fitted = parameters.with_fitted(kernel, source.kernel, packed)
+        fitted = unpack(kernel, problem.axes, packed)[0]
+        fitted = jax.tree.map(lambda x: np.array(x) if isinstance(x, Array) else x, fitted)
     given = (
         None
         if nugget is None
         else np.asarray(source.nugget if np.ndim(nugget) else source.nugget[0], float)
     )
     kept = float(np.exp(packed[-1])) if given is None else given if given.ndim else float(given)
-    return Fit(fitted, kept, coefficients, -loss, observed)
+    return Fit(
+        fitted, kept, coefficients, -loss, observed, source.columns, labels.column_names(covariates)
+    )
 
 
-def _read(source: PointSource, values: ArrayInput, covariates: ArrayInput | None) -> Observed:
-    count, dtype = source.dim, source.origin.dtype
-    checks.require_plausible("kernel", source, dtype)
-    precise(Given(source, source.nugget, None, None, dtype)).require_valid(0)
-    found = np.array(conditioning.read_values(inputs.as_numbers("values", values), count), float)
+def _read(source: Source, values: ArrayInput, covariates: ArrayInput | None) -> Observations:
+    count, dtype = source.dim, source.places.parts.dtype
+    require_plausible("kernel", source, dtype)
+    Law(Given(source, source.nugget, None, None, dtype)).precise().require_valid(0)
+    found = np.array(read_values(parse.as_numbers("values", values), count), float)
     columns = (
         np.zeros((count, 0))
         if covariates is None
-        else np.asarray(trend.as_covariates("covariates", covariates, count))
+        else np.asarray(as_covariates("covariates", covariates, count))
     )
     names = labels.column_names(covariates)
     if count < columns.shape[1] + 2:
@@ -96,21 +109,21 @@ def _read(source: PointSource, values: ArrayInput, covariates: ArrayInput | None
             f"values: {count} observations leave nothing to fit a kernel to, once the mean has its "
             f"{columns.shape[1] + 1} coefficients. Give more, or use condition."
         )
-    trend.require_independent(columns, True, names)
-    return Observed(np.asarray(source.places.whole()), found, columns, source.columns, names)
+    require_independent(columns, True, names)
+    return Observations(source.places, source.nugget, found, columns, np.zeros(count))
 
 
 class _Problem:
     def __init__(
-        self, source: PointSource, observed: Observed, fits_nugget: bool, bar: Progress
+        self, source: Source, observed: Observations, fits_nugget: bool, bar: Progress
     ) -> None:
-        values, covariates = observed.values, observed.covariates
+        points = np.asarray(observed.places.whole())
         if not fits_nugget:
-            every = Observations(source.places, source.nugget, values, covariates, 0 * values)
-            every = conditioning.without_repeats(every, 0)
-            source = replace(source, places=every.places, nugget=every.nugget)
-            values, covariates = np.asarray(every.residuals), np.asarray(every.covariates)
-        self.source, self.basis = source, trend.basis_of(covariates, has_constant=True)
+            observed = without_repeats(observed, 0)
+            source = source.at(observed.places, observed.nugget)
+        values, covariates = np.asarray(observed.residuals), np.asarray(observed.covariates)
+        self.axes = points.shape[1]
+        self.source, self.basis = source, basis_of(covariates, has_constant=True)
         columns = np.asarray(self.basis.columns(covariates))
         self.first_fit = columns.T @ values
         residuals = values - columns @ self.first_fit
@@ -123,14 +136,16 @@ class _Problem:
         nugget = jnp.ones(source.dim) if fits_nugget else covariance.nugget
         table = jnp.asarray(np.column_stack([columns, residuals]))
         self.data = Data(
-            source.kernel._cast(precision.WIDE), covariance.points, nugget, table, fits_nugget
+            source.kernel._cast(precision.WIDE), covariance.places, nugget, table, fits_nugget
         )
 
-        kinds, variance = parameters.kinds(source.kernel), float(residuals.var())
-        scales = parameters.scales_of(source.kernel, observed.points)
-        self.search = Search(kinds, scales, (kinds != "nugget") | fits_nugget, variance, self._show)
+        kinds, variance = roles_of(source.kernel, self.axes), float(residuals.var())
+        scales = scales_of(source.kernel, points)
+        self.search = Optimiser(
+            kinds, scales, (kinds != "nugget") | fits_nugget, variance, self._show
+        )
         prior = float(np.mean(covariance.diagonal())) or variance
-        self.start = parameters.pack(source.kernel, variance / 20)
+        self.start = pack(source.kernel, self.axes, variance / 20)
         self.start[:-1] += scales.stretches[:-1] * np.log(variance / prior)
         self._bar, self._label, self._evaluations = bar, "starting", 0
 
@@ -147,7 +162,7 @@ class _Problem:
         self._label, self._evaluations = label, 0
 
     def _space(self, packed: Packed) -> Space:
-        return replace(self.source, kernel=parameters.unpack(self.source.kernel, packed)[0]).space()
+        return replace(self.source, kernel=unpack(self.source.kernel, self.axes, packed)[0]).space()
 
     def _rough(self, space: Space) -> Likelihood:
         is_small = self.source.dim <= ROOT
@@ -155,7 +170,7 @@ class _Problem:
 
     def _has_moved(self, space: Space, packed: Packed) -> bool:
         """Whether the anisotropy is no longer that which the neighbours were chosen for."""
-        if self.source.dim <= ROOT or self.source.kernel._is_isotropic():
+        if self.source.dim <= ROOT or self.source.kernel._traits().isotropic:
             return False
         now = self._space(packed).views
         return len(now) != len(space.views) or not all(map(are_alike, now, space.views))
@@ -226,6 +241,6 @@ class _Problem:
             )
         if stuck:
             warn(
-                parameters.describe_limits(self.source.kernel, found.packed, stuck),
+                describe_limits(self.search.kinds, found.packed, stuck),
                 ConvergenceWarning,
             )

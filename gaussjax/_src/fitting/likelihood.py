@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src import hardware, threads
-from gaussjax._src.aliases import Scalar
+from gaussjax._src.backend import hardware, threads
+from gaussjax._src.backend.aliases import Scalar
+from gaussjax._src.backend.lapack import solve_lower
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.fitting.parameters import Packed, unpack
-from gaussjax._src.geometry import Coordinates
+from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.kernels.base import Kernel
-from gaussjax._src.linalg.covariance import KernelCovariance
-from gaussjax._src.linalg.lapack import solve_lower
-from gaussjax._src.linalg.sparse.layout import Layout, Space
-from gaussjax._src.linalg.sparse.regression import Correlations, regress_blocks
-from gaussjax._src.products import matmul
-from gaussjax._src.pytree import record, static, take
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.pairs import Space
+from gaussjax._src.linalg.regression import Correlations, regress_blocks
+from gaussjax._src.roots.sparse.layout import Layout
 
 ROOT = 512
 _BLOCKS_A_CALL = 64
@@ -49,13 +50,13 @@ class Terms(NamedTuple):
 
 
 def _terms(packed: Array, data: Data, chunk: Chunk) -> Terms:
-    kernel, nugget = unpack(data.kernel, packed)
+    kernel, nugget = unpack(data.kernel, data.points.centred.shape[1], packed)
     sites, count = jnp.hstack([chunk.neighbours, chunk.members]), chunk.neighbours.shape[1]
     points, noise, columns = take(
         (data.points, data.nugget, data.columns), jnp.minimum(sites.ravel(), len(data.nugget) - 1)
     )
     field = Correlations.of(
-        KernelCovariance(kernel, points, noise * nugget if data.fits_nugget else noise)
+        Covariance(kernel, points, noise * nugget if data.fits_nugget else noise)
     )
     rows = jnp.where(
         sites < len(data.nugget), jnp.arange(sites.size).reshape(sites.shape), sites.size
@@ -73,14 +74,14 @@ def _terms(packed: Array, data: Data, chunk: Chunk) -> Terms:
     )
 
 
-@hardware.brisk()
+@hardware.quick_jit()
 def _summed(packed: Array, data: Data, chunks: Chunk) -> Terms:
     return jax.tree.map(
         lambda x: x.sum(0), jax.lax.map(lambda chunk: _terms(packed, data, chunk), chunks)
     )
 
 
-@hardware.brisk()
+@hardware.quick_jit()
 def _slope(packed: Array, data: Data, chunks: Chunk, combination: Float[Array, " p+1"]) -> Array:
     def loss(packed: Array, chunk: Chunk) -> Scalar:
         terms = _terms(packed, data, chunk)

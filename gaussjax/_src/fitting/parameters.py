@@ -1,70 +1,62 @@
 """A kernel's free parameters and the nugget, as one vector of logarithms with limits."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.aliases import Numbers, Scalar, Tree
-from gaussjax._src.closure import PairFunction
-from gaussjax._src.kernels.base import Kernel, OnAxes, Product, Sum
-from gaussjax._src.kernels.stationary import Stationary
+from gaussjax._src.backend.aliases import Numbers, Scalar
+from gaussjax._src.kernels.base import AxisNumbers, Combination, Kernel, OnAxes, Product
+from gaussjax._src.kernels.parameters import Kind, Parameter
 
 Packed = Float[np.ndarray, " p"]
 
-_FREE = ("length_scale", "variance", "matrix")
 
+class Slot(NamedTuple):
+    """One parameter that is fitted."""
 
-@dataclasses.dataclass(frozen=True)
-class Slot:
-    """One free leaf of the kernel."""
-
-    leaf: int
-    name: str
-    shape: tuple[int, ...]
+    leaf: int  # counted from the left
+    parameter: Parameter
+    value: Numbers
+    axes: AxisNumbers
 
     @property
-    def size(self) -> int:
-        count = int(np.prod(self.shape))
-        return (count + self.shape[0]) // 2 if self.name == "matrix" else count
+    def is_matrix(self) -> bool:
+        return self.parameter.kind is Kind.MATRIX
+
+    def roles(self) -> list[str]:
+        """Of its entries in the vector."""
+        count = len(self.value) if self.is_matrix else np.size(self.value)
+        if self.parameter.is_by_axis:
+            return ["length_scale"] * count
+        return ["variance"] * count + ["correlation"] * (count * (count - 1) // 2)
 
 
-def _leaves(kernel: Kernel) -> tuple[list[tuple[Tree, Tree]], Tree]:
-    return jax.tree.flatten_with_path(kernel, is_leaf=lambda node: isinstance(node, PairFunction))
+def slots_of(kernel: Kernel, axes: int) -> list[Slot]:
+    return [
+        Slot(number, parameter, getattr(leaf, parameter.name), own)
+        for number, (leaf, own) in enumerate(kernel._leaves(axes))
+        for parameter in leaf._parameters
+        if parameter.is_fitted
+    ]
 
 
-def slots_of(kernel: Kernel) -> tuple[Slot, ...]:
-    return tuple(
-        Slot(number, path[-1].name, np.shape(leaf))
-        for number, (path, leaf) in enumerate(_leaves(kernel)[0])
-        if path[-1].name in _FREE
-    )
-
-
-def kinds(kernel: Kernel) -> np.ndarray:
+def roles_of(kernel: Kernel, axes: int) -> np.ndarray:
     """What each entry of the vector is. The last is the nugget."""
-    names: list[str] = []
-    for slot in slots_of(kernel):
-        own = [slot.name] * slot.size
-        if slot.name == "matrix":
-            own = ["variance"] * slot.shape[0] + ["correlation"] * (slot.size - slot.shape[0])
-        names += own
-    return np.array([*names, "nugget"])
+    return np.array([*(role for slot in slots_of(kernel, axes) for role in slot.roles()), "nugget"])
 
 
-def pack(kernel: Kernel, nugget: float) -> Packed:
+def pack(kernel: Kernel, axes: int, nugget: float) -> Packed:
     """A matrix is its variances, and the rows of its correlations' factor over their ends."""
-    leaves, parts = _leaves(kernel)[0], []
-    for slot in slots_of(kernel):
-        value = np.asarray(leaves[slot.leaf][1], np.float64)
-        sizes = np.diagonal(value) if slot.name == "matrix" else value.ravel()
+    parts = []
+    for slot in slots_of(kernel, axes):
+        value = np.asarray(slot.value, np.float64)
+        sizes = np.diagonal(value) if slot.is_matrix else value.ravel()
         sizes = np.where(sizes > 0, sizes, 1e-3 * (sizes.max() or 1e3))
         parts.append(np.log(sizes))
-        if slot.name == "matrix":
+        if slot.is_matrix:
             correlations = 0.99 * value / np.sqrt(np.outer(sizes, sizes))
             np.fill_diagonal(correlations, 1)
             lower = np.linalg.cholesky(correlations)
@@ -74,34 +66,23 @@ def pack(kernel: Kernel, nugget: float) -> Packed:
     return np.concatenate([*parts, [np.log(nugget)]])
 
 
-def unpack(kernel: Kernel, packed: Float[Numbers, " p"]) -> tuple[Kernel, Scalar]:
+def unpack(kernel: Kernel, axes: int, packed: Float[Numbers, " p"]) -> tuple[Kernel, Scalar]:
     """The kernel with these parameters, valid for any, and the nugget."""
-    paths, structure = _leaves(kernel)
-    leaves, start = [leaf for _, leaf in paths], 0
-    for slot in slots_of(kernel):
-        own, start = jnp.asarray(packed[start : start + slot.size]), start + slot.size
-        is_matrix = slot.name == "matrix"
-        leaves[slot.leaf] = (
-            _matrix(own, slot.shape[0]) if is_matrix else jnp.exp(own).reshape(slot.shape)
-        )
-    return jax.tree.unflatten(structure, leaves), jnp.exp(packed[-1])
+    changes: list[dict[str, Array]] = [{} for _ in kernel._leaves(axes)]
+    start = 0
+    for slot in slots_of(kernel, axes):
+        own, shape = jnp.asarray(packed[start:][: len(slot.roles())]), np.shape(slot.value)
+        value = _matrix(own, shape[0]) if slot.is_matrix else jnp.exp(own).reshape(shape)
+        changes[slot.leaf][slot.parameter.name], start = value, start + len(own)
+    each = iter(changes)
+    changed = kernel._mapped(lambda leaf, _: leaf._replace(**next(each)), tuple(range(axes)))
+    return changed, jnp.exp(packed[-1])
 
 
 def _matrix(own: Float[Array, " p"], count: int) -> Float[Array, "count count"]:
     rows = jnp.eye(count, dtype=own.dtype).at[np.tril_indices(count, -1)].set(jnp.sinh(own[count:]))
     rows *= (jnp.exp(own[:count] / 2) / jnp.linalg.norm(rows, axis=1))[:, None]
     return jnp.matmul(rows, rows.T, precision="highest")
-
-
-def with_fitted(user_kernel: Kernel, bound: Kernel, packed: Packed) -> Kernel:
-    """The user's own kernel with the fitted values, which suits points of any dtype."""
-    fitted = _leaves(unpack(bound, packed)[0])[0]
-    values = {path: leaf for path, leaf in fitted if path[-1].name in _FREE}
-
-    def replaced(path: Tree, leaf: Tree) -> Tree:
-        return np.array(values[path], np.float64) if path in values else leaf
-
-    return jax.tree.map_with_path(replaced, user_kernel)
 
 
 class Scales(NamedTuple):
@@ -112,39 +93,27 @@ class Scales(NamedTuple):
 
 
 def scales_of(kernel: Kernel, points: Float[np.ndarray, "n q"]) -> Scales:
-    extents: dict[int, np.ndarray] = {}
-    stretching: set[int] = set()
+    spans, axes = np.ptp(points, axis=0), points.shape[1]
+    leaves, is_stretched = kernel._leaves(axes), _stretched_leaves(kernel)
+    extents, stretches = [], []
+    for slot in slots_of(kernel, axes):
+        own, roles = spans[np.array(slot.axes)], np.array(slot.roles())
+        is_plain = len(roles) > 1 and getattr(leaves[slot.leaf][0], "rotation", None) is None
+        extent = own if is_plain else np.linalg.norm(own)
+        extents.append(np.resize(extent if slot.parameter.kind is Kind.LENGTH else 1.0, len(roles)))
+        stretches.append(is_stretched[slot.leaf] & (roles == "variance"))
+    extent = np.concatenate([*extents, [1.0]])
+    return Scales(np.where(extent > 0, extent, 1), 1.0 * np.concatenate([*stretches, [True]]))
 
-    def visit(part: Tree, spans: np.ndarray, is_stretched: bool) -> bool:
-        """Returns whether its variances can multiply it."""
-        if isinstance(part, OnAxes):
-            return visit(part.kernel, spans[np.array(part.axes)], is_stretched)
-        if isinstance(part, Product):
-            by_left = visit(part.left, spans, is_stretched)
-            return visit(part.right, spans, is_stretched and not by_left) or by_left
-        if isinstance(part, Sum):
-            return visit(part.left, spans, is_stretched) | visit(part.right, spans, is_stretched)
-        if isinstance(part, Stationary):
-            is_plain = np.size(part.length_scale) > 1 and part.rotation is None
-            extents[id(part.length_scale)] = (
-                spans if is_plain else np.array([np.linalg.norm(spans)])
-            )
-        size = getattr(part, "variance", getattr(part, "matrix", None))
-        if is_stretched and size is not None:
-            stretching.add(id(size))
-        return size is not None
 
-    visit(kernel, np.ptp(points, axis=0), True)
-    leaves, slots = [leaf for _, leaf in _leaves(kernel)[0]], slots_of(kernel)
-    extent = np.concatenate(
-        [*(np.resize(extents.get(id(leaves[s.leaf]), 1.0), s.size) for s in slots), [1]]
-    )
-    is_chosen = np.concatenate(
-        [*([id(leaves[s.leaf]) in stretching] * s.size for s in slots), [True]]
-    )
-    return Scales(
-        np.where(extent > 0, extent, 1), 1.0 * (is_chosen & (kinds(kernel) != "correlation"))
-    )
+def _stretched_leaves(kernel: Kernel) -> list[bool]:
+    """For each leaf, whether its variance is the one that multiplies its term."""
+    if isinstance(kernel, OnAxes):
+        return _stretched_leaves(kernel.kernel)
+    if not isinstance(kernel, Combination):
+        return [any(each.kind in (Kind.VARIANCE, Kind.MATRIX) for each in kernel._parameters)]
+    left, right = _stretched_leaves(kernel.left), _stretched_leaves(kernel.right)
+    return left + ([False] * len(right) if isinstance(kernel, Product) and any(left) else right)
 
 
 _MEANINGS = {
@@ -155,8 +124,8 @@ _MEANINGS = {
 }
 
 
-def describe_limits(kernel: Kernel, packed: Packed, stuck: list[tuple[int, str]]) -> str:
-    names, texts = kinds(kernel), []
+def describe_limits(names: np.ndarray, packed: Packed, stuck: list[tuple[int, str]]) -> str:
+    texts = []
     for place, side in dict(stuck).items():
         kind = names[place]
         which = f" number {np.sum(names[:place] == kind)}" if np.sum(names == kind) > 1 else ""

@@ -6,22 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._src import geometry, inputs, labels
-from gaussjax._src.aliases import ArrayInput
-from gaussjax._src.exceptions import public
+from gaussjax._src.backend.aliases import ArrayInput
+from gaussjax._src.backend.exceptions import public
+from gaussjax._src.inputs import geometry, labels, parse
 from gaussjax._src.kernels.base import Kernel
+from gaussjax._src.kriging.trend import as_covariates
 from gaussjax._src.runs.display import Summarised
-from gaussjax._src.targets import trend
 from gaussjax._src.targets.gaussian import Gaussian
-
-
-@dataclasses.dataclass(frozen=True)
-class Observed:
-    points: Float[np.ndarray, "n q"]
-    values: Float[np.ndarray, " n"]
-    covariates: Float[np.ndarray, "n k"]
-    point_names: labels.Names
-    covariate_names: labels.Names
+from gaussjax._src.targets.given import Observations
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +31,9 @@ class Fit(Summarised):
     nugget: float | Float[np.ndarray, " n"]
     coefficients: Float[np.ndarray, " k+1"]
     log_likelihood: float
-    _observed: Observed
+    _observations: Observations  # their residuals are from a mean of zero
+    _point_names: labels.Names
+    _covariate_names: labels.Names
 
     @public
     def posterior(self, points: ArrayInput, *, covariates: ArrayInput | None = None) -> Gaussian:
@@ -52,19 +46,19 @@ class Fit(Summarised):
             points: As for `fit`. A frame's named columns are matched by name.
             covariates: The same covariates as in `fit`, at `points`.
         """
-        seen = self._observed
-        (_, axes), count = seen.points.shape, seen.covariates.shape[1]
+        seen, observed = self._observations, self._observations.places.whole()
+        (_, axes), count = observed.shape, seen.covariates.shape[1]
         labels.warn_if_misaligned(points=points, covariates=covariates)
-        places, names = inputs.as_numbers("points", points), labels.column_names(points)
+        places, names = parse.as_numbers("points", points), labels.column_names(points)
         if places.shape == (axes,):
             places, names = places[None], labels.names_of_one_row(points)
         places = labels.in_order_of(
-            "points", geometry.as_points(places, axes), names, seen.point_names
+            "points", geometry.as_points(places, axes), names, self._point_names
         )
         wanted = (
             None
             if covariates is None
-            else trend.as_covariates("covariates", covariates, len(places), seen.covariate_names)
+            else as_covariates("covariates", covariates, len(places), self._covariate_names)
         )
         if (given := 0 if wanted is None else wanted.shape[1]) != count:
             raise ValueError(
@@ -74,8 +68,8 @@ class Fit(Summarised):
         is_shared = np.ndim(self.nugget) == 0
         prior = Gaussian.from_points(places, self.kernel, nugget=self.nugget if is_shared else 0)
         return prior.condition(
-            seen.points,
-            seen.values,
+            observed,
+            seen.residuals,
             noise=0 if is_shared else self.nugget,
             unknown_mean=True,
             covariates=seen.covariates if count else None,
@@ -83,7 +77,7 @@ class Fit(Summarised):
         )
 
     def _rows(self) -> list[tuple[str, str]]:
-        names = self._observed.covariate_names or range(len(self.coefficients) - 1)
+        names = self._covariate_names or range(len(self.coefficients) - 1)
         labelled = ["constant", *(f"covariate {name}" for name in names)]
         with np.printoptions(precision=4, formatter={"float": "{:.4g}".format}):
             kernel = repr(_rounded(self.kernel))
@@ -95,7 +89,7 @@ class Fit(Summarised):
                 for name, value in zip(labelled, self.coefficients, strict=True)
             ),
             ("log-likelihood", f"{self.log_likelihood:,.2f}"),
-            ("observations", f"{len(self._observed.values):,}"),
+            ("observations", f"{len(self._observations.residuals):,}"),
         ]
 
 

@@ -36,7 +36,7 @@ class Found(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class Optimiser:
     kinds: np.ndarray
     scales: Scales
     is_free: Bool[np.ndarray, " p"]

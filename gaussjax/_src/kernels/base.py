@@ -1,8 +1,12 @@
-"""What a kernel is, and how kernels combine."""
+"""What a kernel is, and how kernels combine.
+
+A kernel is a tree: sums, products and choices of axes, over leaves. A leaf declares its
+`_parameters` and its `_traits`, and gives the covariance of two points as a `_pair` of `_features`.
+"""
 
 import abc
-from collections.abc import Hashable
-from typing import ClassVar, Self
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +14,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import inputs, labels, precision
-from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites, Tree
-from gaussjax._src.closure import PairFunction
-from gaussjax._src.exceptions import public
-from gaussjax._src.geometry import Coordinates
-from gaussjax._src.pytree import PyTree, has_tracer
+from gaussjax._src.backend import precision
+from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
+from gaussjax._src.backend.closure import PairFunction
+from gaussjax._src.backend.exceptions import public
+from gaussjax._src.backend.pytree import PyTree, has_tracer
+from gaussjax._src.inputs import labels, parse
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.inputs.parse import as_numbers, working_dtype
+from gaussjax._src.kernels.parameters import VARIANCE, Parameter, Traits
+
+T = TypeVar("T")
 
 Embedding = Float[Array, "d axes"]
+AxisNumbers = tuple[int, ...]  # of the points
 
 
 class Kernel(PyTree, abc.ABC):
@@ -28,32 +38,17 @@ class Kernel(PyTree, abc.ABC):
 
     # Makes `numpy.float64(2) * kernel` defer to `__rmul__`.
     __array_ufunc__: ClassVar[None] = None
+    _parameters: ClassVar[tuple[Parameter, ...]] = ()
+    _numbers_variables: ClassVar[bool] = False  # its axis says which variable a row is of
 
     def on(self, *axes: int) -> "Kernel":
         """This kernel on those columns of the points only, counted from 0."""
         return OnAxes(self, axes)
 
-    def _bind(self, axes: int, dtype: DType) -> "Kernel":
-        """This kernel checked against points with `axes` coordinates, and results of `dtype`."""
-        return self
+    # What a leaf defines.
 
-    def _check(self, points: Float[np.ndarray, "d q"]) -> None:
-        """Refuse points that it is not defined at."""
-
-    def _read_scales(self, name: str, value: ArrayInput) -> Float[Numbers, "*q"]:
-        scales = inputs.positive(name, inputs.as_numbers(name, value))
-        if scales.ndim > 1:
-            raise ValueError(
-                f"{name} has shape {scales.shape}. Give a scalar, or one value an axis."
-            )
-        # Outside the pytree, whose structure should not depend on labels.
-        vars(self).setdefault("_scale_names", {})[name] = labels.names_of_one_row(value)
-        return scales
-
-    def _check_order(self, columns: tuple[Hashable, ...]) -> None:
-        """Warn where the labels of its scales show them in another order than the columns."""
-        for name, own in vars(self).get("_scale_names", {}).items():
-            labels.warn_if_reordered(name, own, columns)
+    def _traits(self) -> Traits:
+        return Traits()
 
     @abc.abstractmethod
     def _features(self, points: Coordinates) -> Sites:
@@ -71,46 +66,73 @@ class Kernel(PyTree, abc.ABC):
         """
         return points[:, :0]
 
-    def _labels(self, points: Points) -> Embedding:
-        """The columns that say which variable a row is of, and are no coordinates."""
-        return points[:, :0]
+    def _bound(self, axes: int, dtype: DType) -> "Kernel":
+        """A copy, checked against points with `axes` coordinates and results of `dtype`."""
+        for parameter in self._parameters:
+            parameter.require_axes(getattr(self, parameter.name), axes)
+
+        def checked(path: tuple[jax.tree_util.GetAttrKey, ...], leaf: ArrayInput) -> Numbers:
+            return parse.copy_in_range(path[-1].name, parse.as_numbers(path[-1].name, leaf), dtype)
+
+        return jax.tree.map_with_path(checked, self)
+
+    def _require_domain(self, points: Float[np.ndarray, "d q"]) -> None:
+        """Refuse points that it is not defined at."""
+
+    # What follows from those, and from the tree.
+
+    def _read(self, **values: object) -> None:
+        """Set parameters from the user's values."""
+        declared = {parameter.name: parameter for parameter in self._parameters}
+        for name, value in values.items():
+            setattr(self, name, declared[name].read(value))
+            if declared[name].is_by_axis:  # outside the pytree, which labels should not shape
+                vars(self).setdefault("_scale_names", {})[name] = labels.names_of_one_row(value)
+
+    def _mapped(
+        self, change: Callable[["Kernel", AxisNumbers], "Kernel"], axes: AxisNumbers
+    ) -> "Kernel":
+        """The same tree, with `change(leaf, the columns that it sees)` for each leaf."""
+        return change(self, axes)
+
+    def _leaves(self, axes: int) -> list[tuple["Kernel", AxisNumbers]]:
+        """Each leaf, from left to right, with the columns that it sees of so many."""
+        found: list[tuple[Kernel, AxisNumbers]] = []
+
+        def note(leaf: Kernel, columns: AxisNumbers) -> Kernel:
+            found.append((leaf, columns))
+            return leaf
+
+        self._mapped(note, tuple(range(axes)))
+        return found
 
     def _terms(self) -> list["Kernel"]:
-        """The kernels that it is the sum of."""
+        """The kernels that it is the sum of. Each is the product of its leaves."""
         return [self]
 
-    def _is_isotropic(self) -> bool:
-        """Whether the points themselves serve as its embedding, whatever its parameters."""
-        return True
-
-    def _is_valid(self) -> bool:
-        """Whether it is positive semi-definite by construction."""
-        return True
-
-    def _is_radial(self) -> bool:
-        """Whether it is valid, and falls as any feature's difference grows."""
-        return self._is_valid()
+    def _bind(self, axes: int, dtype: DType) -> "Kernel":
+        return self._mapped(lambda leaf, own: leaf._bound(len(own), dtype), tuple(range(axes)))
 
     def _cast(self, dtype: DType) -> Self:
         """A bound kernel, on the device and ready to work in `dtype`."""
 
-        def cast(leaf: Tree) -> Tree:
+        def cast(leaf: Any) -> Any:
             return leaf.at(dtype) if isinstance(leaf, PairFunction) else precision.cast(leaf, dtype)
 
         return jax.tree.map(cast, self, is_leaf=lambda node: isinstance(node, PairFunction))
 
     @public
     def __call__(self, x: ArrayInput, y: ArrayInput) -> Scalar:
-        x, y = inputs.as_numbers("x", x), inputs.as_numbers("y", y)
+        x, y = as_numbers("x", x), as_numbers("y", y)
         if x.shape != y.shape or x.ndim > 1:
             raise ValueError(
                 f"x and y must be one point each, but have shapes {x.shape} and {y.shape}. "
                 "For a matrix, use Gaussian.from_points(points, kernel).dense()."
             )
-        result = inputs.working_dtype(x)
+        result = working_dtype(x)
         kernel, dtype = self._bind(x.size, result), precision.widest(result)
         if not has_tracer(x, y):
-            kernel._check(np.stack([x, y]).reshape(2, -1))
+            require_domain(kernel, np.stack([x, y]).reshape(2, -1))
 
         def evaluate(kernel: Kernel, x: Numbers, y: Numbers) -> Scalar:
             given = jnp.stack([precision.cast(point, dtype).ravel() for point in (x, y)])
@@ -130,6 +152,11 @@ class Kernel(PyTree, abc.ABC):
     __radd__ = __add__
     __rmul__ = __mul__
 
+    def __repr__(self) -> str:
+        values = ((each.name, getattr(self, each.name)) for each in self._parameters)
+        shown = ", ".join(f"{name}={value!s}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({shown})"
+
 
 def as_kernel(value: object) -> Kernel:
     if not isinstance(value, Kernel):
@@ -144,27 +171,24 @@ def _as_kernel(value: Kernel | Real) -> Kernel:
     return value if isinstance(value, Kernel) else Constant(value)
 
 
-def as_variance(value: Real, name: str = "variance") -> Float[Numbers, ""]:
-    return inputs.non_negative(name, inputs.as_scalar(name, value))
+def require_domain(kernel: Kernel, points: Float[np.ndarray, "d q"]) -> None:
+    for leaf, axes in kernel._leaves(points.shape[1]):
+        leaf._require_domain(points[:, axes])
 
 
-def with_checked_parameters(kernel: Kernel, dtype: DType) -> Kernel:
-    """A copy whose parameters are arrays, within the range of `dtype`."""
-
-    def checked(path: tuple[jax.tree_util.GetAttrKey, ...], leaf: ArrayInput) -> Numbers:
-        return inputs.kept(path[-1].name, inputs.as_numbers(path[-1].name, leaf), dtype)
-
-    return jax.tree_util.tree_map_with_path(checked, kernel)
+def warn_if_reordered(kernel: Kernel, columns: tuple[Hashable, ...]) -> None:
+    """Where the labels of its scales show them in another order than the points' columns."""
+    for leaf, axes in kernel._leaves(len(columns)):
+        for name, own in vars(leaf).get("_scale_names", {}).items():
+            labels.warn_if_reordered(name, own, tuple(columns[axis] for axis in axes))
 
 
 class Constant(Kernel):
+    _parameters = (VARIANCE,)
     variance: Float[Numbers, ""]
 
     def __init__(self, variance: Real) -> None:
-        self.variance = as_variance(variance, "a number combined with a kernel")
-
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
-        return with_checked_parameters(self, dtype)
+        self.variance = VARIANCE._replace(name="a number combined with a kernel").read(variance)
 
     def _features(self, points: Coordinates) -> Sites:
         return ()
@@ -176,23 +200,18 @@ class Constant(Kernel):
         return str(self.variance)
 
 
-class _Combination(Kernel):
+class Combination(Kernel):
     left: Kernel
     right: Kernel
 
     def __init__(self, left: Kernel, right: Kernel) -> None:
         self.left, self.right = left, right
 
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
-        return type(self)(self.left._bind(axes, dtype), self.right._bind(axes, dtype))
+    def _mapped(self, change: Callable[[Kernel, AxisNumbers], Kernel], axes: AxisNumbers) -> Kernel:
+        return type(self)(self.left._mapped(change, axes), self.right._mapped(change, axes))
 
-    def _check(self, points: Float[np.ndarray, "d q"]) -> None:
-        self.left._check(points)
-        self.right._check(points)
-
-    def _check_order(self, columns: tuple[Hashable, ...]) -> None:
-        self.left._check_order(columns)
-        self.right._check_order(columns)
+    def _traits(self) -> Traits:
+        return Traits(*map(all, zip(self.left._traits(), self.right._traits(), strict=True)))
 
     def _features(self, points: Coordinates) -> Sites:
         return self.left._features(points), self.right._features(points)
@@ -200,20 +219,8 @@ class _Combination(Kernel):
     def _embedding(self, points: Points, fineness: int) -> Embedding:
         return jnp.hstack([part._embedding(points, fineness) for part in (self.left, self.right)])
 
-    def _labels(self, points: Points) -> Embedding:
-        return jnp.hstack([self.left._labels(points), self.right._labels(points)])
 
-    def _is_isotropic(self) -> bool:
-        return self.left._is_isotropic() and self.right._is_isotropic()
-
-    def _is_valid(self) -> bool:
-        return self.left._is_valid() and self.right._is_valid()
-
-    def _is_radial(self) -> bool:
-        return self.left._is_radial() and self.right._is_radial()
-
-
-class Sum(_Combination):
+class Sum(Combination):
     def _pair(self, a: Sites, b: Sites) -> Scalar:
         return self.left._pair(a[0], b[0]) + self.right._pair(a[1], b[1])
 
@@ -224,7 +231,7 @@ class Sum(_Combination):
         return f"({self.left!r} + {self.right!r})"
 
 
-class Product(_Combination):
+class Product(Combination):
     def _pair(self, a: Sites, b: Sites) -> Scalar:
         return self.left._pair(a[0], b[0]) * self.right._pair(a[1], b[1])
 
@@ -238,31 +245,28 @@ class Product(_Combination):
 class OnAxes(Kernel):
     _static = ("axes",)
     kernel: Kernel
-    axes: tuple[int, ...]
+    axes: AxisNumbers
 
     def __init__(self, kernel: Kernel, axes: tuple[ArrayInput, ...]) -> None:
         listed = np.ravel(axes[0]).tolist() if len(axes) == 1 and np.ndim(axes[0]) else axes
         self.kernel = kernel
-        self.axes = tuple(inputs.as_count("axes: a column's number", axis, 0) for axis in listed)
+        self.axes = tuple(parse.as_count("axes: a column's number", axis, 0) for axis in listed)
         if not self.axes or len(set(self.axes)) < len(self.axes):
             raise ValueError(f"axes is {self.axes}. Name each column once, as in kernel.on(0, 1).")
 
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
-        if max(self.axes) >= axes:
+    def _mapped(self, change: Callable[[Kernel, AxisNumbers], Kernel], axes: AxisNumbers) -> Kernel:
+        if max(self.axes) >= len(axes):
             raise ValueError(
                 f"kernel: on() names axis {max(self.axes)}, which does not exist: the points have "
-                f"{axes} axes there. They run from 0 to {axes - 1}."
+                f"{len(axes)} axes there. They run from 0 to {len(axes) - 1}."
             )
-        return OnAxes(self.kernel._bind(len(self.axes), dtype), self.axes)
+        return OnAxes(self.kernel._mapped(change, tuple(axes[at] for at in self.axes)), self.axes)
 
-    def _own(self, points: Tree) -> Tree:
+    def _traits(self) -> Traits:
+        return self.kernel._traits()._replace(isotropic=False)
+
+    def _own(self, points: T) -> T:
         return jax.tree.map(lambda columns: columns[:, np.array(self.axes)], points)
-
-    def _check(self, points: Float[np.ndarray, "d q"]) -> None:
-        self.kernel._check(self._own(points))
-
-    def _check_order(self, columns: tuple[Hashable, ...]) -> None:
-        self.kernel._check_order(tuple(columns[axis] for axis in self.axes))
 
     def _features(self, points: Coordinates) -> Sites:
         return self.kernel._features(self._own(points))
@@ -273,20 +277,8 @@ class OnAxes(Kernel):
     def _embedding(self, points: Points, fineness: int) -> Embedding:
         return self.kernel._embedding(self._own(points), fineness)
 
-    def _labels(self, points: Points) -> Embedding:
-        return self.kernel._labels(self._own(points))
-
     def _terms(self) -> list[Kernel]:
         return [OnAxes(term, self.axes) for term in self.kernel._terms()]
-
-    def _is_isotropic(self) -> bool:
-        return False
-
-    def _is_valid(self) -> bool:
-        return self.kernel._is_valid()
-
-    def _is_radial(self) -> bool:
-        return self.kernel._is_radial()
 
     def __repr__(self) -> str:
         inner = f"({self.kernel!r})" if isinstance(self.kernel, Product) else repr(self.kernel)

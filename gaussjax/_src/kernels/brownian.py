@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from gaussjax._src import inputs
-from gaussjax._src.aliases import DType, Numbers, Points, Real, Scalar, Sites
-from gaussjax._src.geometry import Coordinates
-from gaussjax._src.kernels.base import Embedding, Kernel, as_variance, with_checked_parameters
+from gaussjax._src.backend.aliases import Numbers, Points, Real, Scalar, Sites
+from gaussjax._src.backend.pytree import has_tracer
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.kernels.base import Embedding, Kernel
+from gaussjax._src.kernels.parameters import VARIANCE, Kind, Parameter, Traits
 from gaussjax._src.kernels.stationary import distance, power_of_distance
-from gaussjax._src.pytree import has_tracer
+
+_HURST = Parameter("hurst", Kind.SHAPE, limits=(0, 1), advice="At 1/2 it is ordinary motion.")
 
 
 class Brownian(Kernel):
@@ -21,23 +23,20 @@ class Brownian(Kernel):
         variance: The variance of an increment over a unit distance.
     """
 
+    _parameters = (_HURST, VARIANCE)
     # None for 1/2, where a root is quicker and closer than a power. A leaf that the root ignored
     # would have a false slope of zero.
     _hurst: Float[Numbers, ""] | None
     variance: Float[Numbers, ""]
 
     def __init__(self, hurst: Real = 0.5, variance: Real = 1) -> None:
-        given, self.variance = inputs.as_scalar("hurst", hurst), as_variance(variance)
-        if not has_tracer(given) and not 0 < given <= 1:
-            raise ValueError(f"hurst must be above 0 and at most 1, not {given:g}.")
+        self._read(variance=variance)
+        given = _HURST.read(hurst)
         self._hurst = given if has_tracer(given) or given != 0.5 else None
 
     @property
     def hurst(self) -> Real:
         return 0.5 if self._hurst is None else self._hurst
-
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
-        return with_checked_parameters(self, dtype)
 
     def _power(self, squared: Scalar) -> Scalar:
         if self._hurst is None:
@@ -58,8 +57,5 @@ class Brownian(Kernel):
         extent = jnp.abs(points).max()  # it has no scale of its own
         return points / jnp.where(extent > 0, extent, 1)
 
-    def _is_radial(self) -> bool:
-        return False
-
-    def __repr__(self) -> str:
-        return f"Brownian(hurst={self.hurst!s}, variance={self.variance!s})"
+    def _traits(self) -> Traits:
+        return Traits(radial=False, stationary=False)

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._src import inputs, matrices
-from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points, Scalar, Sites
-from gaussjax._src.geometry import Coordinates
-from gaussjax._src.kernels.base import Embedding, Kernel, with_checked_parameters
-from gaussjax._src.pytree import has_tracer
+from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Scalar, Sites
+from gaussjax._src.inputs import parse
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.kernels.base import Kernel
+from gaussjax._src.kernels.parameters import Kind, Parameter, Traits
 
 
 class Coregional(Kernel):
@@ -21,24 +21,24 @@ class Coregional(Kernel):
         matrix: The variables' covariance: symmetric and positive semi-definite.
     """
 
+    _parameters = (Parameter("matrix", Kind.MATRIX, is_fitted=True),)
+    _numbers_variables = True
     matrix: Float[Numbers, "variables variables"]
 
     def __init__(self, matrix: ArrayInput) -> None:
-        self.matrix = matrices.as_covariance("matrix", matrix)
-        if not has_tracer(self.matrix):
-            matrices.require_semidefinite("matrix", np.asarray(self.matrix))
+        self._read(matrix=matrix)
 
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
+    def _bound(self, axes: int, dtype: DType) -> Kernel:
         if axes != 1:
             raise ValueError(
                 f"kernel: Coregional works on one axis, but was given {axes}. Name the column "
                 f"that holds the variables' numbers, as in Coregional(matrix).on({axes - 1})."
             )
-        return with_checked_parameters(self, dtype)
+        return super()._bound(axes, dtype)
 
-    def _check(self, points: Float[np.ndarray, "d q"]) -> None:
+    def _require_domain(self, points: Float[np.ndarray, "d q"]) -> None:
         numbers, count = points[:, 0], len(self.matrix)
-        inputs.as_indices("points: Coregional's column of variable numbers", numbers, count)
+        parse.as_indices("points: Coregional's column of variable numbers", numbers, count)
 
     def _features(self, points: Coordinates) -> Sites:
         # Traced numbers cannot be refused, so bad ones give NaN and not another variable's values.
@@ -50,14 +50,8 @@ class Coregional(Kernel):
         padded = jnp.pad(self.matrix, (0, 1), constant_values=np.nan)
         return padded.ravel().at[a * len(padded) + b].get(mode="promise_in_bounds")
 
-    def _labels(self, points: Points) -> Embedding:
-        return points
-
-    def _is_isotropic(self) -> bool:
-        return False
-
-    def _is_radial(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return Traits(radial=False, stationary=False, isotropic=False)
 
     def __repr__(self) -> str:
         if not isinstance(self.matrix, np.ndarray):

@@ -8,7 +8,7 @@ shape ν and mean 1. The trapezoid rule in `log G` gives it to rounding, but slo
 import functools
 import math
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,18 @@ from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from gaussjax._src import inputs, primitives
-from gaussjax._src.aliases import ArrayInput, Numbers, Real, Scalar, Tree
-from gaussjax._src.exceptions import usual_numpy
+from gaussjax._src.backend import primitives
+from gaussjax._src.backend.aliases import ArrayInput, Numbers, Real, Scalar
+from gaussjax._src.backend.exceptions import usual_numpy
+from gaussjax._src.backend.pytree import has_tracer
+from gaussjax._src.kernels.parameters import Kind, Parameter
 from gaussjax._src.kernels.stationary import Stationary, distance, log_distance, with_slope
-from gaussjax._src.pytree import has_tracer
 
-_LOWEST_NU, _HIGHEST_NU = 0.1, 50.0
-_HIGHEST_CLOSED_FORM = 7.5
+# The quadrature's nodes reach far enough for these, and beyond 50 no data tell ν from infinity.
+_NU = Parameter(
+    "nu", Kind.SHAPE, limits=(0.1, 50), advice="SquaredExponential is the limit of large nu."
+)
+_HIGHEST_CLOSED_FORM = 7.5  # beyond, the polynomial is as long as the series
 # exp(-z) is zero in every dtype here; stopping keeps the polynomial from making inf * 0.
 _FAR = 1000.0
 
@@ -38,9 +42,10 @@ class Matern(Stationary):
         length_scale: As for `Exponential`, and so are `variance` and `rotation`.
     """
 
+    _parameters = (_NU, *Stationary._parameters)
     _static = ("_known_nu",)
     _known_nu: float | None
-    _traced_nu: Tree  # a scalar, or None if nu is known
+    _traced_nu: Any  # a scalar, or None if nu is known
 
     def __init__(
         self,
@@ -50,13 +55,8 @@ class Matern(Stationary):
         rotation: ArrayInput | None = None,
     ) -> None:
         super().__init__(length_scale, variance, rotation)
-        nu = inputs.as_scalar("nu", nu)
+        nu = _NU.read(nu)
         self._known_nu, self._traced_nu = (None, nu) if has_tracer(nu) else (float(nu), None)
-        if not has_tracer(nu) and not _LOWEST_NU <= nu <= _HIGHEST_NU:
-            raise ValueError(
-                f"nu must be from {_LOWEST_NU} to {_HIGHEST_NU:g}, not {nu:g}. "
-                "SquaredExponential is the limit of large nu."
-            )
 
     @property
     def nu(self) -> Real:

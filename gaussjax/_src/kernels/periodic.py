@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
-from gaussjax._src.geometry import Coordinates
-from gaussjax._src.kernels.base import Embedding, Kernel, as_variance, with_checked_parameters
-from gaussjax._src.kernels.stationary import require_one_an_axis, rounded_scales
+from gaussjax._src.backend.aliases import ArrayInput, Numbers, Points, Real, Scalar, Sites
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.kernels.base import Embedding, Kernel
+from gaussjax._src.kernels.parameters import VARIANCE, Kind, Parameter, Traits
+from gaussjax._src.kernels.stationary import rounded_scales
 
 
 class Periodic(Kernel):
@@ -22,6 +23,11 @@ class Periodic(Kernel):
         variance: The covariance at distance zero.
     """
 
+    _parameters = (
+        Parameter("period", Kind.LENGTH),
+        Parameter("length_scale", Kind.RATIO, is_fitted=True),
+        VARIANCE,
+    )
     period: Float[Numbers, "*q"]
     length_scale: Float[Numbers, "*q"]
     variance: Float[Numbers, ""]
@@ -29,14 +35,7 @@ class Periodic(Kernel):
     def __init__(
         self, period: ArrayInput, length_scale: ArrayInput = 1, variance: Real = 1
     ) -> None:
-        self.period = self._read_scales("period", period)
-        self.length_scale = self._read_scales("length_scale", length_scale)
-        self.variance = as_variance(variance)
-
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
-        require_one_an_axis("period", self.period, axes)
-        require_one_an_axis("length_scale", self.length_scale, axes)
-        return with_checked_parameters(self, dtype)
+        self._read(period=period, length_scale=length_scale, variance=variance)
 
     def _on_circles(self, points: Points, scales: Numbers) -> Float[Array, "d axes"]:
         """Each axis wound round a circle, whose chords make this a squared exponential."""
@@ -54,9 +53,5 @@ class Periodic(Kernel):
     def _embedding(self, points: Points, fineness: int) -> Embedding:
         return self._on_circles(points, rounded_scales(self.length_scale, fineness))
 
-    def _is_isotropic(self) -> bool:
-        return False
-
-    def __repr__(self) -> str:
-        scales = f"period={self.period!s}, length_scale={self.length_scale!s}"
-        return f"Periodic({scales}, variance={self.variance!s})"
+    def _traits(self) -> Traits:
+        return Traits(isotropic=False)

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import hardware, inputs
-from gaussjax._src.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
-from gaussjax._src.geometry import Coordinates
-from gaussjax._src.kernels.base import Embedding, Kernel, as_variance, with_checked_parameters
-from gaussjax._src.products import matmul
-from gaussjax._src.pytree import has_tracer
+from gaussjax._src.backend import hardware
+from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.kernels.base import Embedding, Kernel
+from gaussjax._src.kernels.parameters import VARIANCE, Kind, Parameter, Traits
 
 # Up to here each axis is an array of its own, which XLA vectorises far better than a reduction.
 _MAX_UNROLLED_AXES = 32
@@ -55,6 +55,11 @@ def with_slope(
 
 
 class Stationary(Kernel):
+    _parameters: ClassVar[tuple[Parameter, ...]] = (
+        Parameter("length_scale", Kind.LENGTH, is_fitted=True),
+        VARIANCE,
+        Parameter("rotation", Kind.ROTATION),
+    )
     length_scale: Float[Numbers, "*q"]
     variance: Float[Numbers, ""]
     rotation: Numbers | None  # an angle, or a (q, q) matrix
@@ -67,28 +72,19 @@ class Stationary(Kernel):
         variance: Real = 1.0,
         rotation: ArrayInput | None = None,
     ) -> None:
-        self.length_scale = self._read_scales("length_scale", length_scale)
-        self.variance = as_variance(variance)
-        self.rotation = None if rotation is None else _as_rotation(rotation)
+        self._read(length_scale=length_scale, variance=variance, rotation=rotation)
 
     @abc.abstractmethod
     def _correlation(self, squared: Scalar) -> Scalar:
         """The correlation at a squared scaled distance."""
 
-    def _bind(self, axes: int, dtype: DType) -> Kernel:
+    def _bound(self, axes: int, dtype: DType) -> Kernel:
         if self._max_axes is not None and axes > self._max_axes:
             raise ValueError(
                 f"kernel: {type(self).__name__} is positive definite in at most {self._max_axes} "
                 f"dimensions, but the points have {axes}. Use Matern or Exponential."
             )
-        require_one_an_axis("length_scale", self.length_scale, axes)
-        turn = None if self.rotation is None else np.shape(self.rotation)
-        if turn not in (None, (), (axes, axes)) or (turn == () and axes < 2):
-            raise ValueError(
-                f"rotation has shape {turn}, but the points have {axes} axes. Give an angle (for "
-                f"two axes or more) or a ({axes}, {axes}) matrix."
-            )
-        return with_checked_parameters(self, dtype)
+        return super()._bound(axes, dtype)
 
     def _features(self, coordinates: Coordinates) -> Sites:
         points = coordinates.centred
@@ -110,24 +106,8 @@ class Stationary(Kernel):
             points = matmul(points, axes)
         return points / scales
 
-    def _is_isotropic(self) -> bool:
-        return np.size(self.length_scale) == 1
-
-    def __repr__(self) -> str:
-        shown = ", ".join(
-            f"{name}={getattr(self, name)!s}"
-            for name in ("nu", "power", "length_scale", "variance", "rotation")
-            if getattr(self, name, None) is not None
-        )
-        return f"{type(self).__name__}({shown})"
-
-
-def require_one_an_axis(name: str, scales: Float[Numbers, "*q"], axes: int) -> None:
-    if np.shape(scales) not in ((), (1,), (axes,)):
-        raise ValueError(
-            f"{name} has {len(scales)} values, but the points have {axes} axes. Give a scalar, or "
-            "one value an axis; and one row a point, since the points may be transposed."
-        )
+    def _traits(self) -> Traits:
+        return Traits(isotropic=np.size(self.length_scale) == 1)
 
 
 def rounded_scales(scales: Float[Numbers, "*q"], fineness: int) -> Float[Array, "*q"]:
@@ -144,22 +124,6 @@ def _axes(rotation: Numbers, count: int) -> Float[Numbers, "q q"]:
     cos, sin = jnp.cos(rotation), jnp.sin(rotation)
     plane = jnp.array([[cos, -sin], [sin, cos]])
     return jnp.eye(count, dtype=cos.dtype).at[:2, :2].set(plane)
-
-
-def _as_rotation(value: ArrayInput) -> Numbers:
-    rotation = inputs.as_numbers("rotation", value)
-    if rotation.ndim == 0:
-        return rotation
-    if rotation.shape != rotation.shape[:1] * 2:
-        raise ValueError(f"rotation has shape {rotation.shape}. Give an angle or a square matrix.")
-    if not has_tracer(rotation):
-        product = rotation.T @ rotation
-        if not np.allclose(product, np.eye(len(rotation)), atol=1e-3):
-            raise ValueError(
-                "rotation is not orthogonal. Its columns must be perpendicular unit vectors; "
-                "put any stretching in length_scale."
-            )
-    return rotation
 
 
 class Exponential(Stationary):
@@ -186,6 +150,10 @@ class SquaredExponential(Stationary):
 class PoweredExponential(Stationary):
     """`variance * exp(-r ** power)`, for `0 < power <= 2`. The rest is as for `Exponential`."""
 
+    _parameters = (
+        Parameter("power", Kind.SHAPE, limits=(0, 2), advice="No other gives a valid covariance."),
+        *Stationary._parameters,
+    )
     power: Float[Numbers, ""]
 
     def __init__(
@@ -196,9 +164,7 @@ class PoweredExponential(Stationary):
         rotation: ArrayInput | None = None,
     ) -> None:
         super().__init__(length_scale, variance, rotation)
-        self.power = inputs.positive("power", inputs.as_scalar("power", power))
-        if not has_tracer(self.power) and self.power > 2:
-            raise ValueError(f"power must be at most 2 for a valid covariance, not {power}.")
+        self._read(power=power)
 
     def _correlation(self, squared: Scalar) -> Scalar:
         return jnp.exp(-power_of_distance(squared, self.power))

@@ -10,6 +10,7 @@ block Gauss-Seidel. A state holds one vector in each column, and its rows follow
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,8 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Bool, Float, Int, UInt32
 
-from gaussjax._src import hardware, noise, primitives
-from gaussjax._src.aliases import (
+from gaussjax._src.backend import hardware, meshes, noise, primitives
+from gaussjax._src.backend.aliases import (
     Columns,
     Count,
     Numbers,
@@ -32,22 +33,27 @@ from gaussjax._src.aliases import (
     Sites,
     Vector,
 )
+from gaussjax._src.backend.lapack import cholesky, solve_lower
+from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.linalg.blocks import Blocks, Cells, node_sizes, plan_sweep
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.lapack import cholesky, solve_lower
-from gaussjax._src.linalg.ridge import base_ridge, ridge_at
 from gaussjax._src.linalg.tiles import (
     RowLayout,
     add_columns,
     arrange_rows,
     cells_to_skip,
+    product,
     tiles_in_reach,
 )
-from gaussjax._src.pytree import record, static, take
 
-_MOST_STRIDE = 16
+_MOST_STRIDE = 16  # blocks between an accelerator's looks at a loop's count
 
 Carry = tuple[Rows, Columns | None]  # a state, and its weights if they are wanted
+
+STEADY_SWEEPS = 16  # after so many the ridge grows, or rounding would compound
+_LARGEST_RIDGE = 0.05  # a larger one would slow every direction
+# A crowd must be several times this large to raise the ridge, so it cannot go unseen.
+_SITES_PER_SAMPLE = 8192
 
 
 @record
@@ -77,7 +83,7 @@ class System:
 
     @jax.jit
     def tiles_reached(self, blocks: Blocks) -> Int[Array, " blocks"]:
-        devices = hardware.device_count(self.mesh)
+        devices = meshes.device_count(self.mesh)
 
         def count(block: Int[Array, " size"]) -> Int[Array, ""]:
             return tiles_in_reach(self.covariance, self.rows, take(self.sites, block), devices)
@@ -90,11 +96,11 @@ class System:
 
     @jax.jit
     def to_rows(self, vectors: Columns) -> Rows:
-        return hardware.split(vectors[self.rows.order], self.mesh)
+        return meshes.split(vectors[self.rows.order], self.mesh)
 
     @jax.jit
     def to_sites(self, state: Rows) -> Columns:
-        return hardware.split(state, self.mesh, axis=1)[self.rows.position]
+        return meshes.split(state, self.mesh, axis=1)[self.rows.position]
 
 
 def build_system(
@@ -142,7 +148,7 @@ class Noise(NamedTuple):
     ridge_boost: Real = 1.0
 
 
-@hardware.hot()
+@hardware.vector_jit()
 def run_blocks(
     system: System,
     blocks: Blocks,
@@ -159,7 +165,7 @@ def run_blocks(
     ridge = ridge_at(system.ridge, sweep)
     if system.mesh is None:
         return _run_blocks(system, blocks, state, ridge, source, span, weights)
-    whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)
+    whole, divided = PartitionSpec(), PartitionSpec(meshes.AXIS)
     layout = jax.tree.map(lambda _: whole, system)
     rows = dataclasses.replace(layout.rows, sites=divided, boxes=divided)
     return jax.shard_map(
@@ -195,10 +201,10 @@ def _run_blocks(
         if system.mesh is None:
             current = state[rows]
         else:
-            rows = rows - jax.lax.axis_index(hardware.AXIS) * len(state)
+            rows = rows - jax.lax.axis_index(meshes.AXIS) * len(state)
             rows = jnp.where(rows < 0, len(state), rows)  # out of range: another device has it
             mine = state.at[rows].get(mode="fill", fill_value=0)
-            current = jax.lax.psum(mine, hardware.AXIS)
+            current = jax.lax.psum(mine, meshes.AXIS)
         coefficients = _coefficients(system, block, number, current, ridge, source)
         if is_live is not None:
             coefficients = jnp.where(is_live, coefficients, 0)
@@ -250,3 +256,37 @@ def _coefficients(
         gap += jnp.sqrt(ridge * source.ridge_boost).astype(gap.dtype) * extra
     whitened = target + solve_lower(factor, gap)
     return solve_lower(factor, whitened, transposed=True) * scale
+
+
+def _floor(covariance: Covariance, block_size: int) -> float:
+    """1e-4 in float32 and 1e-11 in float64, unless the blocks are huge."""
+    rounding = covariance.rounding
+    return max(1e-11, min(1e-4, 840 * rounding), 2 * block_size * rounding)
+
+
+def _per_root_of_crowd(covariance: Covariance) -> float:
+    return 4 * covariance.rounding
+
+
+def safe_ridge(covariance: Covariance, block_size: int) -> float:
+    """A ridge that serves even if every site is correlated with every other."""
+    crowded = _per_root_of_crowd(covariance) * math.sqrt(covariance.dim)
+    return max(_floor(covariance, block_size), crowded)
+
+
+def base_ridge(covariance: Covariance, block_size: int, cells: Cells | None) -> Scalar:
+    """As `safe_ridge`, but smaller where the compact `cells` of a radial kernel show no crowd."""
+    floor, safe = _floor(covariance, block_size), safe_ridge(covariance, block_size)
+    if cells is None or safe == floor:
+        return jnp.asarray(safe, covariance.dtype)
+    sampled = covariance.part(cells[:: _SITES_PER_SAMPLE // cells.shape[1], 0])
+    sums = product(sampled, covariance.sites(), jnp.ones((covariance.dim, 1), covariance.dtype))
+    own = sampled.diagonal()
+    crowd = jnp.max(sums[:, 0] / jnp.where(own > 0, own, 1), initial=1)
+    return jnp.maximum(floor, _per_root_of_crowd(covariance) * jnp.sqrt(crowd))
+
+
+def ridge_at(base: Scalar, sweep: Count) -> Scalar:
+    """The ridge of a sweep. It rises in long runs, where rounding would otherwise compound."""
+    age = jnp.asarray(sweep).astype(base.dtype) / STEADY_SWEEPS
+    return jnp.minimum(base * jnp.maximum(age**2, 1), _LARGEST_RIDGE)

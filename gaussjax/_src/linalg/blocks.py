@@ -19,17 +19,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src import hardware, noise
-from gaussjax._src.aliases import Numbers, Points, Seed
-from gaussjax._src.products import matmul
-from gaussjax._src.pytree import is_traced
+from gaussjax._src.backend import hardware, meshes, noise
+from gaussjax._src.backend.aliases import Numbers, Points, Seed
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import is_traced
 
 # A cut through n sites in the plane is √n long, so this is the strip's width in sites.
 _OVERLAP = 1.5
-_LEVELS_PER_SUBSET = 3
-_MAX_DIRECTIONS = 16
-_SPREAD_SAMPLES = 64
-_MOST_TIED_SHARE = 1 / 8
+_LEVELS_PER_SUBSET = 3  # so each subset is an eighth of the one before
+_MAX_DIRECTIONS = 16  # a tree is hardly ever deeper
+_SPREAD_SAMPLES = 64  # enough to find a node's widest side
+_MOST_TIED_SHARE = 1 / 8  # of a block, that short sort keys may leave in any order
 
 Blocks = Int[Array, "blocks size"]
 Cells = Int[Array, "cells size"]
@@ -92,7 +92,7 @@ def _build(tree: Callable[..., _Nodes], arrays: tuple[Array, ...], shape: _Shape
     Trees only compare and move numbers, so both libraries give the very same one.
     """
     if hardware.on_cpu() and not is_traced(arrays):
-        return jnp.asarray(tree(np, shape, *map(hardware.to_host, arrays)))
+        return jnp.asarray(tree(np, shape, *map(meshes.to_host, arrays)))
     return _build_on_device(tree, shape, arrays)
 
 

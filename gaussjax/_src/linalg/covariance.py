@@ -1,9 +1,8 @@
 """A covariance `V = K + diag(nugget)`, seen only through tiles of `K`."""
 
-import abc
 import dataclasses
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +10,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src import noise, precision
-from gaussjax._src.aliases import DType, Index, Matrix, Scalar, Seed, Sites, Vector
-from gaussjax._src.closure import Closure
-from gaussjax._src.geometry import Coordinates
+from gaussjax._src.backend import noise, precision
+from gaussjax._src.backend.aliases import DType, Index, Matrix, Scalar, Seed, Sites, Vector
+from gaussjax._src.backend.pytree import record, static, take
+from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.kernels.base import Kernel
-from gaussjax._src.pytree import record, static, take
+from gaussjax._src.kernels.custom import Lookup
 
-_LANDMARKS = 32
+_LANDMARKS = 32  # twice the directions that a block's tree splits along
 
 
-class Covariance(abc.ABC):
-    """Each kind is a `record` that has these fields too."""
+@record
+class Covariance:
+    """A `Source` on the device, in a working precision."""
 
+    kernel: Kernel
+    places: Any  # `Coordinates`, or the sites' numbers
     nugget: Vector
-    grain: float  # the rounding of its entries, where that is coarser than its dtype's
+    grain: float = static(default=0.0)  # the rounding of its entries, if coarser than its dtype's
+    is_whole: bool = static(default=False)  # whether it is a `Lookup`'s matrix as it stands
+
+    @classmethod
+    def of_matrix(cls, matrix: Matrix) -> Self:
+        sites = np.arange(len(matrix), dtype=np.int32)
+        return cls(Lookup(matrix), sites, precision.cast(0 * sites, matrix.dtype), is_whole=True)
 
     @property
     def dim(self) -> int:
@@ -42,27 +50,27 @@ class Covariance(abc.ABC):
     @property
     def is_valid(self) -> bool:
         """Whether `K` is positive semi-definite by construction."""
-        return False
+        return self.kernel._traits().valid
 
     @property
     def radial(self) -> bool:
         """Whether `K` is valid, and falls as any site feature's difference grows."""
-        return False
+        return self.kernel._traits().radial
 
-    @abc.abstractmethod
     def sites(self) -> Sites:
         """A pytree with a row for each site, holding what `entry` needs to know of it."""
+        return self.kernel._features(self.places)
 
-    @abc.abstractmethod
     def entry(self, a: Sites, b: Sites) -> Scalar:
         """One entry of `K`, from two rows of `sites`."""
+        return self.kernel._pair(a, b).astype(self.dtype)
 
-    @abc.abstractmethod
-    def part(self, index: Index) -> Self:
+    def part(self, index: Index) -> "Covariance":
         """The covariance of some of the sites."""
+        return Covariance(self.kernel, *take((self.places, self.nugget), index), self.grain)
 
     def with_nugget(self, nugget: Vector) -> Self:
-        return dataclasses.replace(self, nugget=nugget)  # type: ignore[type-var]
+        return dataclasses.replace(self, nugget=nugget)
 
     def tile(self, rows: Sites, columns: Sites) -> Float[Array, "rows columns"]:
         across = jax.vmap(self.entry, (None, 0))
@@ -87,8 +95,14 @@ class Covariance(abc.ABC):
         variance = self.variance()
         return jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
 
+    def _matrix(self) -> Matrix:
+        assert isinstance(self.kernel, Lookup)
+        return jnp.asarray(self.kernel.matrix)
+
     def column(self, sites: Sites, index: Int[Array, ""]) -> Vector:
         """One column of `V`."""
+        if self.is_whole:  # a row is contiguous
+            return self._matrix()[index].astype(self.dtype).at[index].add(self.nugget[index])
         values = jax.vmap(self.entry, (0, None))(sites, take(sites, index))
         is_own = jnp.arange(self.dim, dtype=index.dtype) == index
         return values + jnp.where(is_own, self.nugget[index], 0)
@@ -99,90 +113,18 @@ class Covariance(abc.ABC):
 
     @functools.partial(jax.jit, static_argnums=1)
     def dense(self, dtype: DType | None = None) -> Matrix:
+        if self.is_whole:
+            matrix = self._matrix().astype(self.dtype) + jnp.diag(self.nugget)
+            return matrix.astype(dtype or self.dtype)
         # Fused with their differences, the features would round unlike in (i, j) and (j, i).
         sites = jax.lax.optimization_barrier(self.sites())
         return (self.tile(sites, sites) + jnp.diag(self.nugget)).astype(dtype or self.dtype)
 
     def geometry(self, seed: Seed) -> Float[Array, "d axes"]:
-        """Coordinates to form blocks in. Correlations with a few random sites serve as such."""
+        """Coordinates to form blocks in. Without points, correlations with a few sites serve."""
+        if isinstance(self.places, Coordinates):
+            embedding = self.kernel._embedding(self.places.centred, 1)
+            return embedding if embedding.shape[1] else self.places.centred
         sites, scale = self.sites(), self.scale()
         landmarks = noise.index(seed, jnp.arange(_LANDMARKS), 0, self.dim)
         return self.tile(sites, take(sites, landmarks)) * scale[:, None] * scale[landmarks][None]
-
-
-@record
-class KernelCovariance(Covariance):
-    kernel: Kernel
-    points: Coordinates
-    nugget: Vector
-    grain: float = static(default=0.0)
-
-    @property
-    def is_valid(self) -> bool:
-        return self.kernel._is_valid()
-
-    @property
-    def radial(self) -> bool:
-        return self.kernel._is_radial()
-
-    def sites(self) -> Sites:
-        return self.kernel._features(self.points)
-
-    def entry(self, a: Sites, b: Sites) -> Scalar:
-        return self.kernel._pair(a, b)
-
-    def geometry(self, seed: Seed) -> Float[Array, "d axes"]:
-        embedding = self.kernel._embedding(self.points.centred, 1)
-        return embedding if embedding.shape[1] else self.points.centred
-
-    def part(self, index: Index) -> Self:
-        return dataclasses.replace(self, points=take(self.points, index), nugget=self.nugget[index])
-
-
-@record
-class FunctionCovariance(Covariance):
-    function: Closure
-    indices: Int[Array, " d"]
-    nugget: Vector
-    grain: float = static(default=0.0)
-
-    def sites(self) -> Sites:
-        return self.indices
-
-    def entry(self, a: Sites, b: Sites) -> Scalar:
-        return self.function(a, b).astype(self.dtype)
-
-    def part(self, index: Index) -> Self:
-        return dataclasses.replace(self, indices=self.indices[index], nugget=self.nugget[index])
-
-
-@record
-class MatrixCovariance(Covariance):
-    matrix: Float[Array, "n n"]
-    indices: Int[Array, " d"] | None  # None for the matrix as it stands
-    nugget: Vector
-    grain: float = static(default=0.0)
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> Self:
-        return cls(matrix, None, jnp.zeros(len(matrix), matrix.dtype))
-
-    def sites(self) -> Sites:
-        return jnp.arange(self.dim, dtype=np.int32) if self.indices is None else self.indices
-
-    def entry(self, a: Sites, b: Sites) -> Scalar:
-        return self.matrix[a, b].astype(self.dtype)
-
-    def part(self, index: Index) -> Self:
-        return dataclasses.replace(self, indices=self.sites()[index], nugget=self.nugget[index])
-
-    def column(self, sites: Sites, index: Int[Array, ""]) -> Vector:
-        if self.indices is None:
-            return self.matrix[index].astype(self.dtype).at[index].add(self.nugget[index])
-        return super().column(sites, index)
-
-    @functools.partial(jax.jit, static_argnums=1)
-    def dense(self, dtype: DType | None = None) -> Matrix:
-        if self.indices is not None:
-            return super().dense(dtype)
-        return (self.matrix.astype(self.dtype) + jnp.diag(self.nugget)).astype(dtype or self.dtype)

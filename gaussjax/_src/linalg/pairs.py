@@ -1,4 +1,4 @@
-"""Each site with its nearest distinct one: where small differences show."""
+"""Where sites lie, and each with its nearest distinct one: where small differences show."""
 
 import jax
 import jax.numpy as jnp
@@ -6,18 +6,63 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
-from gaussjax._src import hardware, precision
-from gaussjax._src.aliases import Columns, DType, Numbers, Vector
+from gaussjax._src.backend import hardware, host, precision
+from gaussjax._src.backend.aliases import Columns, DType, Numbers, Vector
+from gaussjax._src.backend.pytree import is_traced, record, take
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.sparse.layout import EXACT_AXES, Space, nearest
-from gaussjax._src.linalg.sparse.regression import Correlations
-from gaussjax._src.pytree import is_traced, record, take
+from gaussjax._src.linalg.regression import Correlations
 
-GROUP_SIZE = 16
-GROUPS = 64
-_SEARCHED_SITES, _SEARCHED_ENTRIES = 2048, 2**27
-_LEAST_SPREAD = 1e-10
+GROUP_SIZE = 16  # near sites that leave most of what any would of a variance
+GROUPS = 64  # 8 at the tightest pairs, 8 far out and 48 from all over
+_SEARCHED_SITES, _SEARCHED_ENTRIES = 2048, 2**27  # a fraction of a second
+_LEAST_SPREAD = 1e-10  # of the variance: a thousand times a factor's ridge
+
+
+# With more axes an exact search reads most of the tree.
+EXACT_AXES = 6
+
+HostPoints = Float[np.ndarray, "d axes"]
+
+
+@record
+class Space:
+    """Where sites lie. Each term of a sum may see them in its own way; the first view is all's."""
+
+    views: tuple[HostPoints, ...]
+    labels: Int[np.ndarray, " d"]
+
+    def part(self, index: slice | np.ndarray) -> "Space":
+        return Space(tuple(view[index] for view in self.views), self.labels[index])
+
+
+def tidy_space(views: tuple[Numbers, ...], labels: Float[Numbers, "d k"]) -> Space:
+    """A space on the host, without idle axes and without views that are much like the first."""
+    kept: list[HostPoints] = []
+    for given in views:
+        view = np.asarray(given, np.float64)
+        view = view[:, np.ptp(view, axis=0) > 0]
+        if view.size and not any(are_alike(view, other) for other in kept):
+            kept.append(view)
+    names = np.asarray(labels)
+    numbers = (
+        np.unique(names, axis=0, return_inverse=True)[1] if names.size else np.zeros(len(names))
+    )
+    return Space(tuple(kept) or (np.zeros((len(names), 1)),), numbers.ravel().astype(np.int32))
+
+
+def are_alike(one: HostPoints, other: HostPoints) -> bool:
+    some = np.random.default_rng(0).integers(0, len(one), 64)
+    a, b = pdist(one[some]), pdist(other[some])
+    ratios = a[b > 0] / b[b > 0]
+    return not a[b == 0].any() and (not ratios.size or ratios.max() <= 2 * ratios.min())
+
+
+def nearest(tree: KDTree, points: HostPoints, count: int) -> Int[np.ndarray, "d count"]:
+    """The rows of the tree's points, nearest first. Any that are missing are `tree.n`."""
+    slack, workers = 0 if tree.m <= EXACT_AXES else 1, host.cores() if len(points) > 2**15 else 1
+    return tree.query(points, count, eps=slack, workers=workers)[1].reshape(len(points), count)
 
 
 @record
@@ -64,7 +109,7 @@ def by_correlation(covariance: Covariance) -> Neighbourhoods:
     return _by_correlation(Correlations.of(covariance), _spread_out(covariance.dim, count))
 
 
-@hardware.brisk()
+@hardware.quick_jit()
 def _by_correlation(field: Correlations, sites: Int[Array, " n"]) -> Neighbourhoods:
     every = jnp.arange(field.covariance.dim, dtype=np.int32)
 
@@ -107,7 +152,7 @@ def least_variance(covariance: Covariance) -> Vector:
     return max(_LEAST_SPREAD, 1e-4 * (covariance.dtype == precision.NARROW)) * covariance.variance()
 
 
-@hardware.brisk(3)
+@hardware.quick_jit(3)
 def pairs_of(covariance: Covariance, found: Neighbourhoods, mean: Vector, result: DType) -> Pairs:
     sites, variance = covariance.sites(), covariance.variance()
     first, others = jnp.asarray(found.sites), jnp.asarray(found.partners)

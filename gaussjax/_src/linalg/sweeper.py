@@ -8,17 +8,46 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from gaussjax._src import hardware, noise
-from gaussjax._src.aliases import Columns, Count, Rows, Seed
-from gaussjax._src.linalg.block_step import Carry, Noise, System, build_system, run_blocks
+from gaussjax._src.backend import hardware, meshes, noise
+from gaussjax._src.backend.aliases import Columns, Count, Rows, Seed
+from gaussjax._src.backend.pytree import is_traced
+from gaussjax._src.linalg import costs
+from gaussjax._src.linalg.block_step import (
+    STEADY_SWEEPS,
+    Carry,
+    Noise,
+    System,
+    build_system,
+    run_blocks,
+)
 from gaussjax._src.linalg.blocks import Blocks, count_blocks, node_sizes, tree_ends
+from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.ridge import STEADY_SWEEPS
-from gaussjax._src.pytree import is_traced
 
-BLOCK_SIZE = 256
-_SECONDS_PER_PIECE = 1.0
+BLOCK_SIZE = 256  # enough for a product's full rate, while its factor costs little
+_SECONDS_PER_PIECE = 1.0  # the wait for Ctrl-C
 _LEAST_BLOCK_TIMES = 2
+
+
+def probe_count(sites: int) -> int:
+    """Columns that measure a chain's error. Few sites can afford more, and need a surer maximum."""
+    return 64 if sites <= 8192 else 32
+
+
+def sweep_seconds(work: Workload) -> float:
+    """For a pilot, and for sweeps of the draws and the probes until they are close enough."""
+    rates, n, sites = costs.rates(work.dtype), work.observations, work.dim + work.observations
+
+    def sweep(count: int, columns: int) -> float:
+        # Blocks overlap, so a site is in 1.6 of them, and a block has about 200 sites of its own.
+        entries = 1.6 * count * min(count, 4 * work.reach * count + 8000)
+        each = rates.wide * (rates.entry + 2 * columns * rates.product)
+        return entries * each + rates.step * count / 200
+
+    probes = probe_count(sites)
+    seconds = sweep(sites, probes) + work.sweeps * sweep(sites, probes + work.draws)
+    solves = sweep(n, work.draws) + (1 + work.sweeps) * sweep(n, probes)
+    return seconds + (0 if work.is_factorised else costs.SOLVE_ITERATIONS * solves)
 
 
 class _Pace:
@@ -114,10 +143,10 @@ class Sweeper:
         compile, so they are rounded up to powers of two.
         """
         rows = self.system.rows
-        tiles = len(rows.order) // hardware.device_count(self.system.mesh) // rows.tile_size
+        tiles = len(rows.order) // meshes.device_count(self.system.mesh) // rows.tile_size
         if hardware.on_cpu() or rows.boxes is None or tiles == 1:
             return {self.blocks: None}
-        reached = hardware.to_host(self.system.tiles_reached(plan))
+        reached = meshes.to_host(self.system.tiles_reached(plan))
         # Coarser trees reach further, so each count holds for all the blocks up to a tree's end.
         ends = {
             min(tiles, 1 << (int(reached[:end].max()) - 1).bit_length()): end
@@ -136,4 +165,4 @@ def _zeros(system: System, columns: int) -> Rows:
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # JAX 0.7 leaves new zeros off the user's mesh, and then refuses to update them.
         state = jax.sharding.reshard(state, PartitionSpec())
-    return hardware.split(state, system.mesh)
+    return meshes.split(state, system.mesh)

@@ -1,5 +1,7 @@
 """Products with a few columns of `K`, built a tile of rows at a time."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,17 +9,17 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src import hardware, primitives
-from gaussjax._src.aliases import Columns, Numbers, Points, Rows, Sites, Tree
+from gaussjax._src.backend import hardware, meshes, primitives
+from gaussjax._src.backend.aliases import Columns, Numbers, Points, Rows, Sites
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import batch_maximum, is_traced, record, static, take
 from gaussjax._src.linalg.blocks import Cells, compact_cells
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.products import matmul
-from gaussjax._src.pytree import batch_maximum, is_traced, record, static, take
 
 # Below this, sorting the sites into cells costs more to compile than skipping can save.
 _MIN_SITES_TO_SKIP = 2**14 + 1
-_CELL_SIZE = 128
-_PRODUCT_COLUMNS = 512
+_CELL_SIZE = 128  # half a block, so that a block's reach is cut closely
+_PRODUCT_COLUMNS = 512  # which leaves a tile 2,048 rows on a CPU
 
 
 def cells_to_skip(covariance: Covariance, geometry: Points) -> Cells | None:
@@ -47,7 +49,7 @@ class RowLayout:
 def arrange_rows(
     covariance: Covariance, cells: Cells | None, block_size: int, mesh: Mesh | None
 ) -> RowLayout:
-    dim, devices = covariance.dim, hardware.device_count(mesh)
+    dim, devices = covariance.dim, meshes.device_count(mesh)
     skip = cells is not None
     # Small tiles waste less on a block that reaches only a few cells.
     most = max(1, hardware.tile_entries() // block_size // (4 if skip else 1))
@@ -68,8 +70,8 @@ def arrange_rows(
     else:  # the same without a scatter, which is slow to compile
         position = jax.lax.rem(cells[:, 0], np.int32(devices)) * share
         position += jax.lax.div(cells[:, 0], np.int32(devices))
-    sites = hardware.split(take(covariance.sites(), order), mesh)
-    boxes = hardware.split(_boxes(sites, cell_size), mesh) if skip else None
+    sites = meshes.split(take(covariance.sites(), order), mesh)
+    boxes = meshes.split(_boxes(sites, cell_size), mesh) if skip else None
     return RowLayout(order, position, sites, boxes, tile_size=cells_per_tile * cell_size)
 
 
@@ -79,7 +81,7 @@ def _boxes(sites: Sites, cell_size: int) -> tuple[Sites, Sites]:
     return jax.tree.map(lambda x: x.min(1), cells), jax.tree.map(lambda x: x.max(1), cells)
 
 
-def _in_cells(tree: Tree, size: int) -> Tree:
+def _in_cells(tree: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), tree)
 
 
@@ -199,7 +201,7 @@ def product(covariance: Covariance, columns: Sites, vectors: Float[Array, "n k"]
     return jnp.concatenate(parts)[:dim]
 
 
-@hardware.hot()
+@hardware.vector_jit()
 def _product(
     covariance: Covariance,
     slab: Int[Numbers, " rows"] | None,
@@ -226,7 +228,7 @@ def _product(
     return strips.reshape(-1, vectors.shape[1])[:row_count]
 
 
-def _padded_tiles(tree: Tree, size: int, mode: str) -> Tree:
+def _padded_tiles(tree: Any, size: int, mode: str) -> Any:
     def pad(x: Array) -> Array:
         return jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1), mode)
 

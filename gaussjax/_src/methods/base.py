@@ -6,38 +6,100 @@ replace and never change.
 """
 
 import abc
+import dataclasses
+import enum
 import math
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src import inputs, noise, precision
-from gaussjax._src.accuracy import Error
-from gaussjax._src.aliases import ArrayInput, Columns, Key, Seed, Tree, Vector
-from gaussjax._src.exceptions import public
+from gaussjax._src.backend import noise, precision
+from gaussjax._src.backend.aliases import ArrayInput, Columns, Count, Fields, Key, Seed, Vector
+from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
+from gaussjax._src.backend.pytree import is_traced
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg.accuracy import Error
+from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.integrand import Tally
-from gaussjax._src.methods.request import Request
-from gaussjax._src.pytree import has_tracer
-from gaussjax._src.records import Fields, from_fields, to_fields
-from gaussjax._src.targets.gaussian import Gaussian, prior_of
-from gaussjax._src.targets.given import Given
-from gaussjax._src.targets.model import Model
+from gaussjax._src.methods.integrand import Integrand, Tally
+from gaussjax._src.roots.base import TriangularRoot
+from gaussjax._src.targets.gaussian import Gaussian, as_prior
+from gaussjax._src.targets.model import Law, Model
+from gaussjax._src.targets.moments import mean_of
 from gaussjax._src.targets.working_precision import model_for, with_model
 
 # Up to here a few more draws cost no more than compiling does.
 CHEAP_SITES = 4096
+# Up to here a dense factor takes a fraction of a second, so nothing is worth its exactness.
+EXACT_SITES = 3000
 _NO_STEPS = (
     "which init and step do not support. Use sample with a fixed amount of work, which also runs "
     "under jit."
 )
 
 Position = TypeVar("Position")  # a sampler's record of where its chains have got to
+
+
+class Stream(enum.IntEnum):
+    """The independent uses of a seed. Checkpoints rely on these numbers."""
+
+    BLOCKS = 0
+    STEPS = 1
+    NUGGET = 2
+    PILOT = 3
+    PILOT_NUGGET = 4
+    INDICES = 5
+    START = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """With no `integrand`, it asks for one draw from each chain."""
+
+    model: Model
+    seed: Seed
+    chains: int
+    mesh: Mesh | None = None
+    integrand: Integrand | None = None
+    bias_limit: float = math.inf
+    patience: float = math.inf  # the seconds in which another method could do it
+
+    def stream(self, stream: Stream, *path: Count) -> Seed:
+        return noise.derive(self.seed, int(stream), *path)
+
+    @property
+    def is_traced(self) -> bool:
+        return self.model.is_traced or is_traced(self.seed)
+
+    @property
+    def is_first_edition(self) -> bool:
+        """Whether it goes on from a checkpoint of format version 1, by that version's rules."""
+        return noise.is_first_edition(self.seed)
+
+    def mean(self) -> Vector:
+        if self.is_first_edition and self.model.conditioned:
+            return self.model.kriging().mean.astype(self.model.dtype)
+        return mean_of(self.model)
+
+    @property
+    def h(self) -> Integrand:
+        """The integrand, in code that only estimates reach."""
+        assert self.integrand is not None
+        return self.integrand
+
+
+class Offer(NamedTuple):
+    """A method's bid to be the default."""
+
+    seconds: float
+    is_exact: bool = False
+    gives_way: bool = False  # whether it could save too little to be taken over an exact method
 
 
 class State(NamedTuple):
@@ -62,6 +124,8 @@ class State(NamedTuple):
 class Method(abc.ABC):
     """A way to draw. Each subclass is a frozen dataclass of its own options."""
 
+    _kinds: ClassVar[dict[str, type["Method"]]] = {}  # every method, by its name in a checkpoint
+    _may_fall_short: ClassVar[bool] = False  # as the default, it then needs sweeps to fall back on
     _antithetic: ClassVar[bool] = True
     _default_chains: ClassVar[int] = 64
     _validity_work: ClassVar[float] = math.inf  # the entries worth reading to test a covariance
@@ -69,6 +133,7 @@ class Method(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
+        Method._kinds.setdefault(cls.__name__, cls)
 
     @public
     def init(self, target: Gaussian, num_chains: int = 1, start: ArrayInput | None = None) -> State:
@@ -80,16 +145,16 @@ class Method(abc.ABC):
             start: Their first values, of shape `(d,)` or `(num_chains, d)`; by default the mean.
                 For a singular covariance it must be a value that the target can take.
         """
-        given, mean = prior_of(target, _NO_STEPS), target.mean
-        if not has_tracer(given):
-            model_for(given).require_valid(self._validity_work)
-        shape = inputs.as_count("num_chains", num_chains), target.dim
+        law, given, mean = as_prior(target, _NO_STEPS)._law, target._given, target.mean
+        if not law.is_traced:
+            model_for(law).require_valid(self._validity_work)
+        shape = parse.as_count("num_chains", num_chains), target.dim
         centred = jnp.zeros(shape, given.dtype)
         if start is not None:
-            start = inputs.as_numbers("start", start)
+            start = parse.as_numbers("start", start)
             if start.shape not in (shape, shape[1:]):
                 raise ValueError(f"start has shape {start.shape}. Give {shape[1:]} or {shape}.")
-            start = precision.cast(inputs.kept("start", start, given.dtype), given.dtype)
+            start = precision.cast(parse.copy_in_range("start", start, given.dtype), given.dtype)
             centred = jnp.broadcast_to(start, shape) - mean[None]
         return State(centred, mean, jnp.zeros((), np.int32))
 
@@ -100,7 +165,7 @@ class Method(abc.ABC):
         It is a pure function, so it works under `jit`, `vmap`, `scan` and `grad`. Give each call a
         fresh key. It measures no error.
         """
-        given, seed = prior_of(target, _NO_STEPS), noise.seed_from(key)
+        law, given, seed = as_prior(target, _NO_STEPS)._law, target._given, noise.seed_from(key)
         if not isinstance(state, State) or state.centred.shape[1:] != (target.dim,):
             raise ValueError("state does not fit this target. Make one with init(target).")
 
@@ -108,26 +173,48 @@ class Method(abc.ABC):
             current = state._replace(centred=state.centred.astype(model.dtype))
             return self._step(Request(model, seed, len(state.centred)), current).astype(given.dtype)
 
-        def plainly(given: Given, seed: Seed, state: State) -> Array:
-            return move(Model(given, given.dtype), seed, state)
+        def plainly(law: Law, seed: Seed, state: State) -> Array:
+            return move(Model(law, given.dtype), seed, state)
 
-        if self._steps_are_short and has_tracer(given):
-            centred = precision.working_in(given.dtype, plainly, given, seed, state)
+        if self._steps_are_short and law.is_traced:
+            centred = law.working_in(given.dtype, plainly, seed, state)
         else:
-            centred = with_model(given, move, seed, state)
+            centred = with_model(law, move, seed, state)
         return State(centred, target.mean, state.steps + 1)
 
     def _step(self, request: Request, state: State) -> Float[Array, "chains d"]:
         """The next centred values. Unless the method is a chain, they are fresh draws."""
-        sampler = self._sampler(request)
+        sampler = self._at_work(request)
         return sampler.draws(sampler.start_ready()).T
 
     def _repeating(self, used: "Method") -> "Method":
         """The method that repeats a run of this one, which reported the method `used`."""
         return used
 
+    def _obstacle(self, request: Request) -> str | None:
+        """Why it does not apply, as the message of an error."""
+        return None
+
+    def _offer(self, request: Request, work: Workload) -> Offer | None:
+        """None if it should not be the default for this."""
+        return None
+
+    def _root(self, model: Model) -> tuple[TriangularRoot, "Report"]:
+        """What a `Factor` holds."""
+        raise ValueError(
+            f"method: {self!r} is a chain, and has no factor. Use Cholesky() or Vecchia()."
+        )
+
+    def _at_work(self, request: Request) -> "Sampler[Any]":
+        if obstacle := self._obstacle(request):
+            raise ValueError(obstacle)
+        return self._sampler(request)
+
     @abc.abstractmethod
-    def _sampler(self, request: Request) -> "Sampler[Tree]": ...
+    def _seconds(self, work: Workload) -> float: ...
+
+    @abc.abstractmethod
+    def _sampler(self, request: Request) -> "Sampler[Any]": ...
 
 
 class Status(NamedTuple):
@@ -149,8 +236,6 @@ class Report(NamedTuple):
 
 class Sampler(abc.ABC, Generic[Position]):
     """A method at work on a request. The host drives it, a short piece at a time."""
-
-    position_type: type[Position]
 
     # An estimate's draws from each chain: without `atol`, at least with it, and in one piece.
     default_draws = 16
@@ -183,12 +268,12 @@ class Sampler(abc.ABC, Generic[Position]):
     @abc.abstractmethod
     def report(self, position: Position) -> Report: ...
 
+    @abc.abstractmethod
     def export(self, position: Position) -> Fields:
-        """The position in a form that does not depend on devices or layout."""
-        return to_fields(position)
+        """The position by the names of the checkpoint's format, free of devices and layout."""
 
-    def restore(self, fields: Fields) -> Position:
-        return from_fields(self.position_type, fields)
+    @abc.abstractmethod
+    def restore(self, fields: Fields) -> Position: ...
 
 
 class BurnsIn(Sampler[Position]):
@@ -204,6 +289,10 @@ class BurnsIn(Sampler[Position]):
     @abc.abstractmethod
     def status(self, position: Position) -> Status: ...
 
+    def shortfall(self, position: Position) -> str | None:
+        """In a few words, how that work has ended short of what was asked, if it has."""
+        return None
+
     @abc.abstractmethod
     def carry_over(self, position: Position) -> Position | None:
         """A position of a looser request as one of this, or None if its draws are too biased."""
@@ -216,3 +305,8 @@ class BurnsIn(Sampler[Position]):
 def burning(sampler: Sampler[Position], position: Position) -> BurnsIn[Position] | None:
     """The sampler, if it has yet to finish a burn-in."""
     return sampler if isinstance(sampler, BurnsIn) and not sampler.is_ready(position) else None
+
+
+def warn_of(report: Report) -> None:
+    if report.complaint:
+        warn(report.complaint, ConvergenceWarning)

@@ -1,27 +1,19 @@
-"""What `method=None` means."""
+"""What `method=None` means: the quickest method by its own account, with sweeps to fall back on."""
 
 import contextlib
-import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-from gaussjax._src.aliases import Tree
-from gaussjax._src.exceptions import SingularError
-from gaussjax._src.linalg import costs, dense
-from gaussjax._src.methods.base import Method, Sampler
-from gaussjax._src.methods.cholesky import Cholesky
-from gaussjax._src.methods.fallback import Fallback
-from gaussjax._src.methods.request import Request
-from gaussjax._src.methods.sweep.method import Sweep
-from gaussjax._src.methods.vecchia.method import Vecchia
-from gaussjax._src.targets.approximation import outlook
-from gaussjax._src.targets.given import Given
-
-# Leave at least half of the free memory to the user.
-_MATRIX_COPIES = 6
-# Finding its bias takes a second factor and draws from both, and makes it this many times slower.
-_BIAS_CHECK = 3
-_MOST_DENSE_FACTOR = 4096
-# Up to here sweeps, which may need to be several, could save too little to give up exactness.
-_EXACT_SITES, _SITES_PER_DRAW = 3000, 8
+from gaussjax._src.backend.aliases import Columns, Fields, Vector
+from gaussjax._src.backend.exceptions import SingularError, TooLargeError
+from gaussjax._src.backend.pytree import cached_property
+from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.methods.base import BurnsIn, Method, Report, Request, Sampler, Status
+from gaussjax._src.methods.integrand import Tally
+from gaussjax._src.methods.sweep import Sweep, SweepPosition, SweepSampler
+from gaussjax._src.targets.approximation import workload
 
 
 def as_method(method: object) -> Method | None:
@@ -34,41 +26,102 @@ def as_method(method: object) -> Method | None:
 
 
 def make_sampler(
-    method: Method | None, request: Request, draws: int, earlier_choice: str | None = None
-) -> Sampler[Tree]:
+    method: Method | None, request: Request, draws: int, earlier: type[Method] | None = None
+) -> Sampler[Any]:
     """The sampler of `method`, or of the quickest method that can make about `draws` draws.
 
-    A resumed run keeps its `earlier_choice`, which hung on the memory then free.
+    A resumed run keeps its `earlier` choice, which hung on the release and on the memory then free.
     """
-    if method is None and earlier_choice in ("Cholesky", "Sweep"):
-        method = Cholesky() if earlier_choice == "Cholesky" else Sweep()
+    if method is None and earlier is not None and not earlier._may_fall_short:
+        method = earlier()
     if method is not None:
-        return method._sampler(request)
+        return method._at_work(request)
     if request.is_traced:
         raise ValueError(
             "method: under jit, vmap or grad the work must be fixed in advance, so name a method, "
             "such as Sweep(sweeps=2) or Vecchia(neighbors=256)."
         )
-    model = request.model
-    times = outlook(model, draws)
-    if request.bias_limit < math.inf:
-        times = times._replace(vecchia=_BIAS_CHECK * times.vecchia)
-    if (
-        earlier_choice is None
-        and request.mesh is None
-        and model.is_factorised
-        and (times.cholesky <= times.vecchia or model.dim <= _EXACT_SITES)
-        and (times.cholesky <= times.sweep or model.dim <= _EXACT_SITES + _SITES_PER_DRAW * draws)
-        and dense.fits(model.dim, model.widest, _MATRIX_COPIES)
-    ):
+    work = workload(request.model, draws)
+    request = replace(request, patience=Sweep()._seconds(work))
+    for choice in _by_offer(request, work) if earlier is None else [earlier()]:
         with contextlib.suppress(SingularError):
-            return Cholesky()._sampler(request)
-    if earlier_choice is not None or times.vecchia < times.sweep:
-        return Fallback(request, costs.work_in(times.sweep))
-    return Sweep()._sampler(request)
+            sampler = choice._at_work(request)
+            return Fallback(choice, sampler) if choice._may_fall_short else sampler
+    return Sweep()._at_work(request)
 
 
-def factor_method(given: Given) -> Method:
-    if given.source.dim <= _MOST_DENSE_FACTOR or not given.source.has_points:
-        return Cholesky()
-    return Vecchia()
+def _by_offer(request: Request, work: Workload) -> list[Method]:
+    """The methods that apply, the best first."""
+    methods = (kind() for kind in Method._kinds.values() if "_offer" in vars(kind))
+    bids = (
+        (each, None if each._obstacle(request) else each._offer(request, work)) for each in methods
+    )
+    ranked = sorted(
+        ((each, offer) for each, offer in bids if offer), key=lambda bid: bid[1].seconds
+    )
+    if len(ranked) > 1 and ranked[0][1].gives_way and ranked[1][1].is_exact:
+        ranked[:2] = ranked[1::-1]
+    return [method for method, _ in ranked]
+
+
+class Fallback(BurnsIn[Any]):
+    """A method's sampler, and sweeps if it falls short. A position's kind says which is at work."""
+
+    def __init__(self, method: Method, sampler: Sampler[Any]) -> None:
+        assert isinstance(sampler, BurnsIn)
+        super().__init__(sampler.request)
+        self._first, self._name = sampler, type(method).__name__
+        self.default_draws, self.least_draws = sampler.default_draws, sampler.least_draws
+
+    @cached_property
+    def _sweep(self) -> SweepSampler:
+        return Sweep()._sampler(self.request)
+
+    def _at(self, position: object) -> BurnsIn[Any]:
+        return self._sweep if isinstance(position, SweepPosition) else self._first
+
+    def burn(self, position: Any) -> Any:
+        sampler = self._at(position)
+        try:
+            position = sampler.burn(position)
+            reason = sampler.shortfall(position)
+        except TooLargeError:
+            if sampler is not self._first:
+                raise
+            reason = "its factor would not fit in memory"
+        if reason is None:
+            return position
+        return replace(self._sweep.start(), change=f"Sweep took over from {self._name}: {reason}")
+
+    def start(self, first: int = 0, like: Any = None) -> Any:
+        return self._at(like).start(first, like)
+
+    def start_exactly(self, draw: Callable[[Covariance], Columns]) -> Any:
+        return self._first.start_exactly(draw)
+
+    def is_ready(self, position: Any) -> bool:
+        return self._at(position).is_ready(position)
+
+    def status(self, position: Any) -> Status:
+        return self._at(position).status(position)
+
+    def carry_over(self, position: Any) -> Any:
+        return self._at(position).carry_over(position)
+
+    def mean(self, position: Any) -> Vector:
+        return self._at(position).mean(position)
+
+    def draws(self, position: Any) -> Columns:
+        return self._at(position).draws(position)
+
+    def observe(self, position: Any, most: int) -> tuple[Any, Tally | None]:
+        return self._at(position).observe(position, most)
+
+    def report(self, position: Any) -> Report:
+        return self._at(position).report(position)
+
+    def export(self, position: Any) -> Fields:
+        return self._at(position).export(position)
+
+    def restore(self, fields: Fields) -> Any:
+        return self._first.restore(fields)  # a run that fell back resumes as plain sweeps

@@ -9,20 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaussjax._src import hardware, noise, precision
-from gaussjax._src.accuracy import uniform_error
-from gaussjax._src.aliases import Columns, Count, Seed, Vector
-from gaussjax._src.exceptions import SingularError
-from gaussjax._src.linalg.covariance import MatrixCovariance
-from gaussjax._src.linalg.dense import DenseFactor, factorise, require_room
-from gaussjax._src.methods.base import Method, Report, Sampler
+from gaussjax._src.backend import hardware, noise, precision
+from gaussjax._src.backend.aliases import Columns, Count, Fields, Seed, Vector
+from gaussjax._src.backend.exceptions import SingularError
+from gaussjax._src.backend.precision import NARROW
+from gaussjax._src.backend.pytree import concretely, is_traced
+from gaussjax._src.linalg.accuracy import uniform_error
+from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.methods.base import EXACT_SITES, Method, Offer, Report, Request, Sampler, Stream
 from gaussjax._src.methods.integrand import MOST_TERMS, Integrand, Sums, Tally
-from gaussjax._src.methods.request import Request, Stream
-from gaussjax._src.precision import NARROW
-from gaussjax._src.pytree import concretely, has_tracer, is_traced
+from gaussjax._src.roots.base import TriangularRoot
+from gaussjax._src.roots.dense import DenseRoot, dense_seconds, factorise, fits, require_room
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.working_precision import widened
 
+# Twice what a factor needs, which leaves half of the free memory to the user.
+_MATRIX_COPIES = 6
+# A smaller variance given the earlier sites would be a hundredth rounding in float32.
 _LEAST_NARROW_PIVOT = 5e-5
 
 
@@ -33,8 +37,27 @@ class Cholesky(Method):
     It raises `ValueError` if the matrix cannot fit or is singular, and never adds jitter.
     """
 
+    def _obstacle(self, request: Request) -> str | None:
+        if request.mesh is not None:
+            return "devices: Cholesky runs on one device. Use another method, or leave it out."
+        return None
+
+    def _seconds(self, work: Workload) -> float:
+        return dense_seconds(work)
+
+    def _offer(self, request: Request, work: Workload) -> Offer | None:
+        if not (work.is_factorised and fits(work.dim, request.model.widest, _MATRIX_COPIES)):
+            return None
+        return Offer(0.0 if work.dim <= EXACT_SITES else self._seconds(work), is_exact=True)
+
+    def _root(self, model: Model) -> tuple[TriangularRoot, Report]:
+        return dense_root(model).astype(model.given.dtype), _EXACT
+
     def _sampler(self, request: Request) -> "CholeskySampler":
         return CholeskySampler(request)
+
+
+_EXACT = Report(functools.partial(uniform_error, 0.0), Cholesky())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,14 +69,8 @@ class DrawCount:
 
 
 class CholeskySampler(Sampler[DrawCount]):
-    position_type = DrawCount
-
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        if request.mesh is not None:
-            raise ValueError(
-                "devices: Cholesky runs on one device. Use another method, or leave it out."
-            )
         self.model, self.factor = _in_enough_precision(self.model)
         self.seed = request.stream(Stream.STEPS)
 
@@ -72,29 +89,35 @@ class CholeskySampler(Sampler[DrawCount]):
         return DrawCount(position.first, position.kept + count), Tally.of(sums, chains)
 
     def report(self, position: DrawCount) -> Report:
-        return Report(functools.partial(uniform_error, 0.0), Cholesky())
+        return _EXACT
+
+    def export(self, position: DrawCount) -> Fields:
+        return {"first": position.first, "kept": position.kept}
+
+    def restore(self, fields: Fields) -> DrawCount:
+        return DrawCount(fields["first"], fields["kept"])
 
 
-def _in_enough_precision(model: Model) -> tuple[Model, DenseFactor]:
+def _in_enough_precision(model: Model) -> tuple[Model, DenseRoot]:
     """The pivots have the last word, where a survey of some sites has found float32 enough."""
-    if model.dtype == NARROW and precision.has_float64() and not is_traced(model):
+    if model.dtype == NARROW and precision.has_float64() and not (model.is_traced or is_traced()):
         with contextlib.suppress(SingularError):
-            factor = dense_factor(model)
+            factor = dense_root(model)
             if np.diagonal(factor.lower).min() ** 2 > _LEAST_NARROW_PIVOT:
                 return model, factor
-        model = widened(model.given)
-    return model, dense_factor(model)
+        model = widened(model.law)
+    return model, dense_root(model)
 
 
-def dense_factor(model: Model) -> DenseFactor:
+def dense_root(model: Model) -> DenseRoot:
     require_room("method: Cholesky", model.dim, model.dtype)
     model.require_valid()
-    if is_traced() and not has_tracer(model):
+    if is_traced() and not model.is_traced:
         # The check needs real numbers; the factor is then traced too, or it would be baked in.
         with concretely(), precision.scope():
-            dense_factor(model)
+            dense_root(model)
     covariance = (
-        MatrixCovariance.of(model.dense(model.dtype)) if model.conditioned else model.covariance
+        Covariance.of_matrix(model.dense(model.dtype)) if model.conditioned else model.covariance
     )
     # Rounding is relative to the prior variance, even where little of it is left.
     factor = factorise(covariance, model.covariance.scale())
@@ -108,14 +131,13 @@ def dense_factor(model: Model) -> DenseFactor:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _draw(factor: DenseFactor, seed: Seed, number: Count, first: Count, chains: int) -> Columns:
-    dim, dtype = len(factor.lower), factor.lower.dtype
-    return factor.colour(noise.normal_matrix(noise.derive(seed, number), dim, chains, dtype, first))
+def _draw(factor: DenseRoot, seed: Seed, number: Count, first: Count, chains: int) -> Columns:
+    return factor.draw(noise.derive(seed, number), chains, first)
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7))
 def _sum(
-    factor: DenseFactor,
+    factor: DenseRoot,
     seed: Seed,
     integrand: Integrand,
     mean: Vector,

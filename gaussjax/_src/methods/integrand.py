@@ -1,7 +1,7 @@
 """The user's `h` as a flat vector, and sums of it that stay accurate in float32."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src import hardware, programs
-from gaussjax._src.aliases import Columns, DType, TestFunction, Tree, Vector
-from gaussjax._src.closure import Closure, closure
-from gaussjax._src.pytree import record, static
+from gaussjax._src.backend import meshes, programs
+from gaussjax._src.backend.aliases import Columns, DType, TestFunction, Vector
+from gaussjax._src.backend.closure import Closure, closure
+from gaussjax._src.backend.pytree import record, static
 
 # Sums of at most this many terms are formed on the device; the host adds them up in float64.
 MOST_TERMS = 4096
@@ -63,9 +63,9 @@ class Integrand:
         degrees = programs.degrees(self.h.program.jaxpr, [0] * len(self.h.arrays) + [1])
         return np.repeat(np.less(degrees, 2), [math.prod(leaf.shape) for leaf in self._outputs()])
 
-    def layout(self) -> "Layout":
+    def layout(self) -> "OutputShape":
         leaves, structure = jax.tree.flatten(self.h.program.outputs)
-        return Layout(jax.tree.unflatten(structure, [np.zeros(x.shape, bool) for x in leaves]))
+        return OutputShape(jax.tree.unflatten(structure, [np.zeros(x.shape, bool) for x in leaves]))
 
 
 @jax.jit
@@ -73,12 +73,12 @@ def _values_at(integrand: Integrand, rows: Float[Array, "n d"]) -> Float[Array, 
     return jax.vmap(integrand.at)(rows)
 
 
-class Layout(NamedTuple):
+class OutputShape(NamedTuple):
     """The shape of what `h` returns."""
 
-    example: Tree
+    example: Any
 
-    def unflatten(self, flat: Float[np.ndarray, "... size"]) -> Tree:
+    def unflatten(self, flat: Float[np.ndarray, "... size"]) -> Any:
         """The pytree whose entries are along the last axis of `flat`."""
         leaves, structure = jax.tree.flatten(self.example)
         parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
@@ -138,7 +138,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, sums: Sums, chains: int) -> "Tally":
-        terms, *parts, asymmetric = (hardware.to_host(part)[:chains] for part in sums)
+        terms, *parts, asymmetric = (meshes.to_host(part)[:chains] for part in sums)
         shift, total, squares = (part.astype(np.float64) for part in parts)
         draws = int(terms[0])
         with np.errstate(invalid="ignore"):  # the caller reports NaN

@@ -11,33 +11,79 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from gaussjax._src import hardware, noise
-from gaussjax._src.aliases import Columns, Count, Real, Seed, Vector
+from gaussjax._src.backend import meshes, noise
+from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Real, Seed, Vector
+from gaussjax._src.backend.exceptions import not_positive_semidefinite
+from gaussjax._src.backend.pytree import has_tracer, namespace, record
+from gaussjax._src.linalg.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.block_step import Noise
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.pairs import Pairs, least_variance
-from gaussjax._src.linalg.sweeper import Sweeper
+from gaussjax._src.linalg.sweeper import Sweeper, probe_count
+from gaussjax._src.methods.base import Request, Stream
 from gaussjax._src.methods.integrand import Integrand
-from gaussjax._src.methods.readings import Readings
-from gaussjax._src.methods.request import Request, Stream
-from gaussjax._src.pytree import has_tracer
 from gaussjax._src.targets.model import Model
 
 # Directions whose variance is below the ridge fill in slowly, so the pilot overfills them.
 _RIDGE_BOOST = 4.0
-_MAGNIFIED_SHORTFALL = 0.25
+_MAGNIFIED_SHORTFALL = 0.25  # large enough to flip events, and still about linear
+
+_SLOWEST_RATE = 0.9  # so a reading is raised at most tenfold
+
+# No draw of a valid covariance comes near this many standard deviations.
+_WILDEST_DRAW = 100
 
 
-def probe_count(model: Model) -> int:
-    return 64 if model.dim + model.observations <= 8192 else 32
+@record
+class Readings:
+    """Of the covariance `D` that the chains lack. Each field has an entry for each reading."""
+
+    worst: Float[Numbers, " readings"]  # the largest D[i, i] / V[i, i]
+    mean: Float[Numbers, " readings"]  # their mean
+    trace: Float[Numbers, " readings"]  # of D
+    total: Float[Numbers, " readings"]  # the trace of V
+    local: Float[Numbers, " readings"]  # the largest shortfall of a near pair's difference
+
+    @classmethod
+    def none(cls) -> "Readings":
+        return cls(*np.empty((5, 0)))
+
+    def __len__(self) -> int:
+        return len(self.worst)
+
+    def then(self, later: "Readings") -> "Readings":
+        xp = namespace(self, later)
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, later)
+
+    def to_error(self, dtype: DType, steps: Int[np.ndarray, " readings"] | None = None) -> Error:
+        """The error after the last reading. There is one for each sweep, or for each of `steps`."""
+        xp = namespace(self)
+        mean, total = xp.asarray(self.mean), xp.asarray(self.total)
+        gain = xp.ones_like(mean)
+        if steps is None:
+            # One pilot sweep fills in only 1 - rate of a direction that each sweep shrinks by rate.
+            before = xp.concatenate([gain[:1], mean[:-1]])
+            gain = 1 / (1 - xp.minimum(mean / xp.maximum(before, 1e-30), _SLOWEST_RATE))
+        floor = xp.where(total > 0, rounding_floor(dtype), 0).astype(total.dtype)
+        columns = [
+            (np.arange(1, len(self) + 1) if steps is None else steps).astype(total.dtype),
+            xp.clip(gain * self.worst, floor, 1),
+            xp.clip(gain * mean, floor, 1),
+            xp.sqrt(xp.clip(gain * self.trace, floor * total, total)),
+            xp.clip(gain * self.local, floor, 1),
+        ]
+        history = xp.stack(columns, axis=1)
+        return Error(
+            history.astype(dtype) if xp is jnp else history, "sweep" if steps is None else "step"
+        )
 
 
 def prior_sweeper(request: Request, block_size: int) -> Sweeper:
     """Sweeps that leave out the nugget where the kernel alone is sure to be valid.
 
-    The nugget is then added exactly, by `with_nugget`.
+    The nugget is then added exactly, by `add_nugget`.
     """
     prior = request.model.prior()
     return Sweeper(
@@ -45,23 +91,23 @@ def prior_sweeper(request: Request, block_size: int) -> Sweeper:
     )
 
 
-def with_nugget(prior: Covariance, columns: Columns, seed: Seed, first: Count = 0) -> Columns:
+def add_nugget(prior: Covariance, columns: Columns, seed: Seed, first: Count = 0) -> Columns:
     if not prior.is_valid or not (has_tracer(prior.nugget) or np.asarray(prior.nugget).any()):
         return columns
     return noise.add_noise(columns, prior.nugget, seed, first)
 
 
 def pilot_noise(request: Request, sweep: int = 0) -> Noise:
-    probes = np.arange(probe_count(request.model), dtype=np.uint32)
+    probes = np.arange(probe_count(request.model.prior().dim), dtype=np.uint32)
     return Noise(request.stream(Stream.PILOT, sweep), probes, _RIDGE_BOOST)
 
 
 def completed_pilot(request: Request, pilot: Columns) -> Columns:
     """The pilot's columns, in site order, as draws of the whole prior."""
-    return with_nugget(request.model.prior(), pilot, request.stream(Stream.PILOT_NUGGET))
+    return add_nugget(request.model.prior(), pilot, request.stream(Stream.PILOT_NUGGET))
 
 
-def read(model: Model, draws: Columns | None, residuals: Columns) -> Readings:
+def read_probes(model: Model, draws: Columns | None, residuals: Columns) -> Readings:
     """One reading of the target's residuals. Its draws are needed if it is conditioned."""
     return _read(model.covariance, model.pairs(), draws if model.conditioned else None, residuals)
 
@@ -84,16 +130,16 @@ def _read(
     return Readings(*(figure[None] for figure in figures))
 
 
-def measure_bias(request: Request, draws: Columns, residuals: Columns, worst: float) -> float:
+def probed_bias(request: Request, draws: Columns, residuals: Columns, worst: float) -> float:
     """How far the missing covariance moves the mean of `h`, at most over its entries.
 
     Adding the residuals to some draws shows it directly, but for an event only by rare flips. So
     it is also measured with the residuals magnified, and scaled back as if it were linear in `D`.
     """
     gain = max(1.0, _MAGNIFIED_SHORTFALL / max(worst, 1e-30))
-    shifts = hardware.to_host(
-        _shifts(request.h, request.mean(), draws, residuals, gain**0.5)
-    ).astype(np.float64)
+    shifts = meshes.to_host(_shifts(request.h, request.mean(), draws, residuals, gain**0.5)).astype(
+        np.float64
+    )
     shifts = np.where(np.isfinite(shifts), shifts, 0)
     direct, magnified = np.abs(shifts.mean(0))
     direct_noise, magnified_noise = shifts.std(0, ddof=1) / np.sqrt(len(shifts))
@@ -112,3 +158,15 @@ def _shifts(
 
     # Each draw meets another's residual, which is independent of it.
     return jax.vmap(shift, 1)(draws, jnp.roll(residuals, 1, axis=1))
+
+
+@jax.jit
+def wildest(columns: Columns, scale: Vector) -> Float[Array, ""]:
+    """The largest value in standard deviations, or infinity if any is NaN."""
+    size = jnp.abs(columns * scale[:, None])
+    return jnp.where(jnp.isnan(size), jnp.inf, size).max()
+
+
+def require_tame(deviations: Float[Array, ""]) -> None:
+    if not has_tracer(deviations) and float(deviations) > _WILDEST_DRAW:
+        raise not_positive_semidefinite("the chains diverge")

@@ -16,21 +16,21 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy import linalg
 
-from gaussjax._src.aliases import Columns
-from gaussjax._src.probability.adapter import Draws, Report
-from gaussjax._src.probability.box import Box
-from gaussjax._src.probability.minimax import Search
-from gaussjax._src.probability.plain import log_is_inside
+from gaussjax._src.backend.aliases import Columns
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.linalg import costs
+from gaussjax._src.methods.base import Report
+from gaussjax._src.probability.box import Box, Draws
+from gaussjax._src.probability.estimator import log_is_inside
+from gaussjax._src.probability.minimax import TiltSearch
 from gaussjax._src.probability.separation import separate
 from gaussjax._src.probability.tilted import Tilted, tilted_draws
-from gaussjax._src.products import matmul
 
-CANDIDATES = 2048
-MOST_ANCHORS = 1024
-_MOST_ENTRIES = 2**26
+CANDIDATES = 2048  # twice the anchors, whose dense matrix is still quick
+MOST_ANCHORS = 1024  # tilting so many takes seconds
+_MOST_ENTRIES = 2**26  # their columns take at most 256 MB
 # Kriging from anchors that are more nearly dependent would magnify the error of the draws.
 _LEAST_VARIANCE = 1e-2
-_ENTRY_COST = 0.03
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,7 @@ class Anchored(Tilted):
     def start(cls, box: Box, draws: Draws) -> "Anchored":
         most = min(MOST_ANCHORS, max(1, _MOST_ENTRIES // box.field.dim))
         separation = separate(box, _candidates(box), _LEAST_VARIANCE, most).pivots()
-        columns, search = box.field.columns(separation.sites), Search.start(separation)
+        columns, search = box.field.columns(separation.sites), TiltSearch.start(separation)
         return cls(box=box, draws=draws, separation=separation, search=search, columns=columns)
 
     def report(self) -> Report | None:
@@ -52,7 +52,7 @@ class Anchored(Tilted):
 
     @property
     def cost(self) -> float:
-        return super().cost + self.draws.cost + self.columns.size * _ENTRY_COST
+        return super().cost + self.draws.cost + 2 * self.columns.size * costs.rates().product
 
     def advance(self) -> "Anchored":
         if not self.search.is_done:
@@ -66,7 +66,7 @@ class Anchored(Tilted):
         variables, logs = tilted_draws(separation, self.search.point.tilt, rng, batch.shape[1])
         anchors = factor @ variables
         pull = linalg.cho_solve((factor, True), anchors - drawn, check_finite=False)
-        moved = _moved(batch, self.columns.astype(batch.dtype), pull.astype(batch.dtype))
+        moved = _pulled(batch, self.columns.astype(batch.dtype), pull.astype(batch.dtype))
         # The anchors are inside by construction, whatever rounding makes of them.
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
         lower[separation.sites], upper[separation.sites] = -np.inf, np.inf
@@ -87,7 +87,7 @@ def _rows(batch: Columns, sites: Int[Array, " rank"]) -> Float[Array, "rank k"]:
 
 
 @jax.jit
-def _moved(
+def _pulled(
     batch: Columns, columns: Float[Array, "d rank"], pull: Float[Array, "rank k"]
 ) -> Columns:
     return batch + matmul(columns, pull)

@@ -1,23 +1,156 @@
-"""The limits, checked and centred, and what each site alone says of the chance."""
+"""The target and its draws as the estimators see them, and the limits on its sites."""
 
 import dataclasses
+from dataclasses import replace
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from gaussjax._src import inputs
-from gaussjax._src.aliases import ArrayInput
-from gaussjax._src.probability.adapter import Field
+from gaussjax._src.backend import hardware, noise, precision
+from gaussjax._src.backend.aliases import ArrayInput, Columns, Key
+from gaussjax._src.backend.pytree import cached_property, is_traced
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg import costs
+from gaussjax._src.methods.base import Method, Report, Request, Sampler, Status, burning
+from gaussjax._src.methods.choice import as_method, make_sampler
 from gaussjax._src.probability.normal import FAR, Cut
-from gaussjax._src.pytree import cached_property
+from gaussjax._src.roots.dense import fits
+from gaussjax._src.runs.results import outcome
+from gaussjax._src.targets.approximation import workload
+from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
+from gaussjax._src.targets.model import Law, Model
+from gaussjax._src.targets.moments import columns_of, quickest_kriging, variance_of
+from gaussjax._src.targets.working_precision import model_for
+
+_LEAST_BATCH, _MOST_BATCH = 32, 1024  # a product's width, and about a whole run
+_USUAL_DRAWS = 1000  # of a run, for choosing the method
+_HOST_STREAM = 0x70726F62  # far from the samplers' own streams
+_DENSE_COPIES = 5  # the matrix, its factor, and what tilting makes of them
+# Making a site's normal and scoring it take about as long as this many covariances.
+_ENTRIES_A_SITE = 80
+
+
+@dataclasses.dataclass(frozen=True)
+class SeededTarget:
+    """A target, with the method and the seed to draw it by."""
+
+    model: Model
+    method: Method | None
+    seed: np.ndarray
+
+    @classmethod
+    def of(cls, key: Key, target: Gaussian, method: Method | None, *others: Any) -> "SeededTarget":
+        seed, law = noise.seed_from(key), as_gaussian(target)._law
+        if law.is_traced or is_traced(seed, others):
+            raise ValueError(
+                "probability cannot run under jit, vmap or grad, since it decides its work as it "
+                "goes. Call it outside them."
+            )
+        return cls(model_for(law), as_method(method), np.asarray(seed))
+
+    @property
+    def dim(self) -> int:
+        return self.model.dim
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding of the mean and the covariances."""
+        return self.model.covariance.rounding
+
+    def part(self, sites: Int[np.ndarray, " n"]) -> "SeededTarget":
+        """The law of some sites, given in increasing order."""
+        if len(sites) == self.dim:
+            return self
+        return replace(self, model=model_for(Law(self.model.given.part(sites))))
+
+    def mean(self) -> Float[np.ndarray, " d"]:
+        """Unrounded, so that a large one costs no digits: the limits are centred, not the draws."""
+        model = self.model
+        mean = quickest_kriging(model).mean if model.conditioned else model.given.mean
+        return np.asarray(mean, np.float64)
+
+    def slack(self) -> Float[np.ndarray, " d"]:
+        """How far rounding may have moved a site that has no variance from its value."""
+        dtype, prior = self.model.given.dtype, np.asarray(self.model.covariance.variance(), float)
+        kriging = 4 * np.sqrt(precision.eps(self.model.widest) * prior)
+        return precision.eps(dtype) * np.abs(self.mean()) + kriging
+
+    def variance(self) -> Float[np.ndarray, " d"]:
+        """Approximate for a very large conditioned target, though zeros are exact."""
+        return np.asarray(variance_of(self.model), np.float64)
+
+    def rounding(self) -> Float[np.ndarray, " d"]:
+        """Variances this small are noise. It scales with the prior, however little is left."""
+        return 8 * self.epsilon * np.asarray(self.model.covariance.variance(), np.float64)
+
+    def has_room_for(self, sites: int) -> bool:
+        return fits(sites, np.float64, _DENSE_COPIES)
+
+    def dense(self, sites: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+        model = self.part(sites).model
+        model.require_valid()
+        return np.array(model.dense(model.dtype), np.float64)
+
+    def columns(self, sites: Int[np.ndarray, " k"]) -> Columns:
+        with precision.scope():
+            return columns_of(self.model, jnp.asarray(sites, np.int32))
+
+    def generator(self, *path: int) -> np.random.Generator:
+        """Random numbers on the host, independent of the draws and from path to path."""
+        return np.random.default_rng(np.asarray(noise.derive(self.seed, _HOST_STREAM, *path)))
+
+    def draws(self) -> "Draws":
+        room = max(_LEAST_BATCH, hardware.batch_entries() // self.model.prior().dim)
+        batch = min(_MOST_BATCH, 2 ** (room.bit_length() - 1))
+        sampler = make_sampler(self.method, Request(self.model, self.seed, batch), _USUAL_DRAWS)
+        return Draws(sampler, sampler.start())
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws:
+    """A place in an endless series of batches of independent, centred draws."""
+
+    sampler: Sampler[Any]
+    position: Any
+    taken: int = 0
+    is_spent: bool = False  # whether the batch at `position` has been handed out
+    report: Report | None = None
+
+    def advance(self) -> tuple["Draws", Columns | None]:
+        """A short piece of work, and the batch if that finished one."""
+        sampler, position = self.sampler, self.position
+        if self.is_spent:
+            position = sampler.start(self.taken, like=position)
+        if chains := burning(sampler, position):
+            return replace(self, position=chains.burn(position), is_spent=False), None
+        taken = self.taken + sampler.request.chains
+        report = self.report or outcome(sampler, position, is_centred=True)
+        return Draws(sampler, position, taken, True, report), sampler.draws(position)
+
+    def status(self) -> Status | None:
+        """That of the first burn-in, while it lasts."""
+        chains = None if self.taken else burning(self.sampler, self.position)
+        return chains.status(self.position) if chains else None
+
+    @cached_property
+    def cost(self) -> float:
+        """Rough seconds for a draw."""
+        model, batch = self.sampler.model, self.sampler.request.chains
+        seconds = self.sampler.report(self.position).method._seconds
+        work = workload(model, batch, may_look=False)
+        own = _ENTRIES_A_SITE * model.prior().dim * costs.rates().entry
+        kriging = 2 * model.dim * model.observations * costs.rates(np.float64).product
+        return own + kriging + (seconds(work) - seconds(work._replace(draws=0))) / batch
 
 
 @dataclasses.dataclass(frozen=True)
 class Box:
     """Limits on the centred field. They are infinite at the sites that have no variance."""
 
-    field: Field
+    field: SeededTarget
     lower: Float[np.ndarray, " d"]
     upper: Float[np.ndarray, " d"]
     deviation: Float[np.ndarray, " d"]  # 1 where there is no variance
@@ -49,7 +182,7 @@ class Box:
         return float(Cut.to(-self.reach[1], self.reach[0]).log_mass().min())
 
 
-def make_box(field: Field, lower: ArrayInput, upper: ArrayInput) -> Box | bool:
+def make_box(field: SeededTarget, lower: ArrayInput, upper: ArrayInput) -> Box | bool:
     """The box or, if that is certain, whether every site is inside."""
     low, high = _read("lower", lower, field.dim), _read("upper", upper, field.dim)
     if (crossed := np.flatnonzero(low > high)).size:
@@ -80,7 +213,7 @@ def make_box(field: Field, lower: ArrayInput, upper: ArrayInput) -> Box | bool:
 def _read(name: str, value: ArrayInput, dim: int) -> Float[np.ndarray, " d"]:
     if value is None:
         raise ValueError(f"{name} is None. For no limit, leave it out or give an infinity.")
-    array = np.asarray(inputs.as_numbers(name, value, infinite=True), np.float64)
+    array = np.asarray(parse.as_numbers(name, value, infinite=True), np.float64)
     if array.shape not in ((), (dim,)):
         raise ValueError(
             f"{name} has shape {array.shape}. Give a scalar, or shape ({dim},): one limit a site."

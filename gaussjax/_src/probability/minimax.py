@@ -20,9 +20,9 @@ from scipy import linalg
 from gaussjax._src.probability.normal import Cut
 from gaussjax._src.probability.separation import Separation
 
-MOST_STEPS = 100
-_HALVINGS = 50
-_GAIN = 1e-4
+MOST_STEPS = 100  # of Newton's; any tilt is unbiased, so stopping short only costs draws
+_HALVINGS = 50  # about a float64's bits
+_GAIN = 1e-4  # in the logarithm of the largest weight
 # For this search alone, a dependent site gets a variable of its own, of this deviation.
 _SOFTNESS = 1e-2
 
@@ -57,14 +57,14 @@ class Problem(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class TiltSearch:
     problem: Problem
     point: Point
     coupling: Float[np.ndarray, "n n"] | None  # L Lᵀ - I, until the search ends
     steps: int = 0
 
     @classmethod
-    def start(cls, separation: Separation) -> "Search":
+    def start(cls, separation: Separation) -> "TiltSearch":
         rank, diagonal = separation.rank, np.arange(separation.rank)
         width = separation.upper - separation.lower
         # Any softer, and a narrow interval would not be felt.
@@ -89,13 +89,13 @@ class Search:
         own = point.tilt @ (point.tilt / 2 + point.mean[:rank]) + point.terms[:rank].sum()
         return float(own - point.mean[rank:] @ nearest[rank:])
 
-    def finish(self) -> "Search":
+    def finish(self) -> "TiltSearch":
         search = self
         while not search.is_done:
             search = search.step()
         return search
 
-    def step(self) -> "Search":
+    def step(self) -> "TiltSearch":
         assert self.coupling is not None
         point, problem, finished = self.point, self.problem, replace(self, coupling=None)
         gap, root = problem.coupled(point.mean) - point.shift, np.sqrt(point.lost)

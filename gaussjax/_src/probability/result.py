@@ -1,18 +1,19 @@
 """What `probability` returns."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from gaussjax._src import inputs
-from gaussjax._src.accuracy import Error, uniform_error
-from gaussjax._src.exceptions import public
-from gaussjax._src.probability.adapter import Method, Report
+from gaussjax._src.backend.exceptions import public
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg.accuracy import uniform_error
+from gaussjax._src.methods.base import Report
 from gaussjax._src.probability.normal import log_complement
-from gaussjax._src.pytree import cached_property
 from gaussjax._src.runs import display
+from gaussjax._src.runs.results import Result
 
 _LOG_SMALLEST = math.log(1e-300)
 
@@ -39,7 +40,7 @@ class Chance(NamedTuple):
             return float(np.exp(self.log_stderr - self.log_value))
 
 
-class Probability(display.Summarised):
+class Probability(Result):
     """A chance, from `probability`. Figures are Python floats.
 
     Attributes:
@@ -53,8 +54,6 @@ class Probability(display.Summarised):
         method: The method of those draws, or None if the estimator takes none.
         precision: The dtype of the covariances and of any draws. The rest is always float64.
     """
-
-    _change: str | None = None  # of method, midway
 
     def __init__(
         self,
@@ -70,13 +69,9 @@ class Probability(display.Summarised):
         is_exact = chance.log_stderr == -math.inf
         self.stderr = 0.0 if is_exact else max(math.exp(chance.log_stderr), math.ulp(0.0))
         self.relative_stderr = chance.relative_stderr
-        self.method: Method | None = report.method if report else None
-        self._measure = report.measure if report else None
+        self.method = report.method if report else None
+        self._measure = report.measure if report else functools.partial(uniform_error, 0.0)
         self._change = report.change if report else None
-
-    @cached_property
-    def error(self) -> Error:
-        return self._measure() if self._measure else uniform_error(0.0)
 
     @public
     def interval(self, level: float = 0.95) -> tuple[float, float]:
@@ -84,22 +79,16 @@ class Probability(display.Summarised):
 
         It is symmetric in the log odds. For an event never seen it runs from 0 to a bound.
         """
-        if not 0 < inputs.as_scalar("level", level) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+        tail = (1 - parse.as_level(level)) / 2
         if not self.stderr:
             return self.value, self.value
         log_value, log_rest, log_stderr = self._chance
-        tail = (1 - float(level)) / 2
         if min(log_value, log_rest) == -math.inf:  # the Poisson bound for a count of zero
             reach = -math.log(tail) * self.stderr
             return max(self.value - reach, 0.0), min(self.value + reach, 1.0)
         width = -special.ndtri(tail) * math.exp(min(log_stderr - log_value - log_rest, 700))
         ends = np.exp(special.log_expit(log_value - log_rest + np.array([-width, width])))
         return min(float(ends[0]), self.value), max(float(ends[1]), self.value, math.ulp(0.0))
-
-    def __getstate__(self) -> dict[str, object]:
-        """Figures only: the run behind them holds traced functions, which do not pickle."""
-        return {**vars(self), "error": self.error, "_measure": None}
 
     def _rows(self) -> list[tuple[str, str]]:
         chance = self._chance

@@ -1,4 +1,4 @@
-"""Picking an estimator, and running it a piece at a time."""
+"""`probability`: picking an estimator, running it a piece at a time, and when to stop."""
 
 import dataclasses
 import math
@@ -6,24 +6,31 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gaussjax._src.exceptions import ConvergenceWarning, warn
-from gaussjax._src.probability.adapter import Draws, Status
+from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend.aliases import ArrayInput, Key
+from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
+from gaussjax._src.inputs import labels, parse
+from gaussjax._src.methods.base import Method, Status
 from gaussjax._src.probability.anchored import Anchored
-from gaussjax._src.probability.box import Box
-from gaussjax._src.probability.estimator import Estimator
-from gaussjax._src.probability.goal import Goal
-from gaussjax._src.probability.minimax import Search
-from gaussjax._src.probability.plain import Plain
+from gaussjax._src.probability.box import Box, Draws, SeededTarget, make_box
+from gaussjax._src.probability.estimator import Estimator, Plain, Weights
+from gaussjax._src.probability.minimax import TiltSearch
 from gaussjax._src.probability.result import Chance, Probability
 from gaussjax._src.probability.separation import separate
 from gaussjax._src.probability.step import Step
 from gaussjax._src.probability.tilted import Tilted, can_tilt
-from gaussjax._src.probability.weights import Weights
-from gaussjax._src.runs.checkpoint import Saved
-from gaussjax._src.runs.driver import Job
+from gaussjax._src.runs.checkpoint.file import Saved
+from gaussjax._src.runs.driver import Job, drive
+from gaussjax._src.targets.gaussian import Gaussian
 
-_UNLIKELY = 0.1
-_PILOT_DRAWS = 256
+_LEAST_DRAWS = 512  # they give the standard error itself to 3 %
+# The spread of fewer large weights than 1 / this says little of the next.
+_MOST_SHARE = 0.02
+# A hopeless run ends after this much of its budget.
+_TRIAL_SHARE = 1 / 8
+
+_UNLIKELY = 0.1  # below, plain draws need over 3,600 for the default rtol
+_PILOT_DRAWS = 256  # they give such a chance to 0.02
 # A pilot with fewer sightings than this says too little of what plain draws would achieve.
 _LEAST_SIGHTINGS = 4
 # Up to here tilting is quick enough to spend on a chance whose complement was asked for.
@@ -35,7 +42,77 @@ _UNRESOLVED_REACH = 1e6
 
 
 @dataclasses.dataclass(frozen=True)
-class Settled:
+class StoppingRule:
+    outside: bool
+    rtol: float
+
+    def asked(self, chance: Chance, is_of_leaving: bool = False) -> Chance:
+        return chance if is_of_leaving == self.outside else chance.complement()
+
+    def chance(self, estimator: Estimator) -> Chance:
+        weights = estimator.weights
+        if weights.is_blank:  # then the standard error is what one sighting could have added
+            log_stderr = estimator.log_ceiling - math.log(weights.count)
+            if not estimator.is_of_leaving:
+                log_stderr = min(log_stderr, estimator.box.log_tightest)
+        else:
+            log_stderr = weights.log_mean + math.log(weights.relative_stderr)
+        return self.asked(Chance.of(weights.log_mean, log_stderr), estimator.is_of_leaving)
+
+    def _largest_share(self, estimator: Estimator) -> float:
+        """How much of the value asked for hangs on one draw."""
+        weights = estimator.weights
+        largest = weights.log_largest - math.log(weights.count)
+        return self.chance(estimator)._replace(log_stderr=largest).relative_stderr
+
+    def draws_needed(self, estimator: Estimator) -> float:
+        count = estimator.weights.count
+        if not count:
+            return _LEAST_DRAWS
+        excess = min(self.chance(estimator).relative_stderr / self.rtol, 1e100)
+        # Heavy tails look light until a large weight comes. So a small spread is not enough: the
+        # largest weight so far must be one that could come again without upsetting the answer.
+        uneven = self._largest_share(estimator) / min(self.rtol / 2, _MOST_SHARE)
+        return max(_LEAST_DRAWS, count * max(excess**2, min(uneven, 1e100)))
+
+    def is_met(self, estimator: Estimator) -> bool:
+        return estimator.weights.count >= self.draws_needed(estimator)
+
+    def is_over(self, estimator: Estimator) -> bool:
+        weights, budget = estimator.weights, estimator.budget
+        if self.is_met(estimator) or weights.count >= budget:
+            return True
+        # With few sightings there is no telling how far off the goal is.
+        is_informed = weights.largest_share <= _MOST_SHARE
+        is_tried = weights.count >= max(_LEAST_DRAWS, _TRIAL_SHARE * budget)
+        return is_tried and is_informed and self.draws_needed(estimator) > 4 * budget
+
+    def complaint(self, estimator: Estimator) -> str | None:
+        if self.is_met(estimator):
+            return None
+        chance, draws = self.chance(estimator), f"{estimator.weights.count:,} draws"
+        if chance.log_value == -math.inf:
+            return (
+                f"The event was never seen in {draws}, so the value is 0, and only the upper end "
+                "of its interval says anything. Limits on fewer sites would give a sharper bound."
+            )
+        if (share := self._largest_share(estimator)) > _MOST_SHARE:
+            return (
+                f"The weights are too uneven to trust: one of {draws} makes {min(share, 1):.0%} of "
+                "the estimate. The value is probably too low, and its standard error too. Limits "
+                "on fewer sites would be easier."
+            )
+        if chance.relative_stderr <= self.rtol:
+            return None
+        return (
+            f"rtol={self.rtol:g} is out of reach: the standard error is "
+            f"{chance.relative_stderr:.2g} of the value after {draws}, and it would take about "
+            f"{self.draws_needed(estimator):.1e}. Raise rtol, or average over several keys."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Known:
     """An answer that takes no draws."""
 
     staying: Chance
@@ -50,19 +127,19 @@ class Running:
     rival: Weights | None = None  # the pilot's, until tilting has shown that it does better
 
 
-Stage: TypeAlias = Box | Running | Settled
+Phase: TypeAlias = Box | Running | Known
 
 
-class ProbabilityJob(Job[Stage, Probability]):
-    def __init__(self, goal: Goal, precision: np.dtype) -> None:
+class ProbabilityJob(Job[Phase, Probability]):
+    def __init__(self, goal: StoppingRule, precision: np.dtype) -> None:
         self.goal, self.precision = goal, precision
 
-    def is_done(self, stage: Stage) -> bool:
+    def is_done(self, stage: Phase) -> bool:
         if isinstance(stage, Running):
             return not stage.is_pilot and self.goal.is_over(stage.estimator)
-        return isinstance(stage, Settled)
+        return isinstance(stage, Known)
 
-    def advance(self, stage: Stage) -> Stage:
+    def advance(self, stage: Phase) -> Phase:
         if isinstance(stage, Box):
             return self._pick_by_bounds(stage)
         assert isinstance(stage, Running)
@@ -75,11 +152,11 @@ class ProbabilityJob(Job[Stage, Probability]):
             return Running(Plain(box=box, draws=draws) if is_worse else estimator)
         return dataclasses.replace(stage, estimator=estimator)
 
-    def _pick_by_bounds(self, box: Box) -> Stage:
+    def _pick_by_bounds(self, box: Box) -> Phase:
         if len(box.sites) == 1:
-            return Settled(Chance(box.log_tightest, min(box.log_union, 0.0)))
+            return Known(Chance(box.log_tightest, min(box.log_union, 0.0)))
         if box.reach.min() > _UNRESOLVED_REACH:
-            return Settled(Chance.of(box.log_union, box.log_union).complement(), "union bound")
+            return Known(Chance.of(box.log_union, box.log_union).complement(), "union bound")
         if box.log_union <= math.log(1 - _UNLIKELY):
             return Running(Step.start(box, box.field.draws()))
         if box.log_tightest < math.log(_UNLIKELY) and self._would_tilt(box):
@@ -88,7 +165,7 @@ class ProbabilityJob(Job[Stage, Probability]):
             return stage
         return Running(Plain(box=box, draws=box.field.draws()), is_pilot=True)
 
-    def _pick_by_pilot(self, box: Box, draws: Draws, pilot: Weights) -> Stage:
+    def _pick_by_pilot(self, box: Box, draws: Draws, pilot: Weights) -> Phase:
         if pilot.mean > 1 - 2 * _UNLIKELY:
             return Running(Step.start(box, draws))
         rival = pilot if round(pilot.mean * pilot.count) >= _LEAST_SIGHTINGS else None
@@ -101,7 +178,7 @@ class ProbabilityJob(Job[Stage, Probability]):
     def _would_tilt(self, box: Box) -> bool:
         return can_tilt(box) and (not self.goal.outside or len(box.sites) <= _CHEAP_SITES)
 
-    def status(self, stage: Stage) -> Status:
+    def status(self, stage: Phase) -> Status:
         if not isinstance(stage, Running):
             return Status("probability", int(self.is_done(stage)), 1)
         estimator, count = stage.estimator, stage.estimator.weights.count
@@ -113,8 +190,8 @@ class ProbabilityJob(Job[Stage, Probability]):
         spread = self.goal.chance(estimator).relative_stderr if count else math.inf
         return Status(estimator.name, count, total, f"± {spread:.1%}" if spread < 10 else "")
 
-    def result(self, stage: Stage) -> Probability | None:
-        if isinstance(stage, Settled):
+    def result(self, stage: Phase) -> Probability | None:
+        if isinstance(stage, Known):
             return Probability(self.goal.asked(stage.staying), stage.name, self.precision)
         if isinstance(stage, Box) or not stage.estimator.weights.count:
             return None
@@ -122,8 +199,8 @@ class ProbabilityJob(Job[Stage, Probability]):
         chance, count = self.goal.chance(estimator), estimator.weights.count
         return Probability(chance, estimator.name, self.precision, count, estimator.report())
 
-    def finish(self, stage: Stage) -> Probability:
-        complaints = [stage.complaint] if isinstance(stage, Settled) else []
+    def finish(self, stage: Phase) -> Probability:
+        complaints = [stage.complaint] if isinstance(stage, Known) else []
         if isinstance(stage, Running):
             report = stage.estimator.report()
             complaints = [
@@ -136,11 +213,11 @@ class ProbabilityJob(Job[Stage, Probability]):
         assert result is not None
         return result
 
-    def export(self, stage: Stage) -> Saved:
+    def export(self, stage: Phase) -> Saved:
         raise NotImplementedError("probability takes no checkpoint")
 
 
-def _tilt(box: Box, draws: Draws | None = None, rival: Weights | None = None) -> Stage:
+def _tilt(box: Box, draws: Draws | None = None, rival: Weights | None = None) -> Phase:
     separation = separate(box, box.sites)
     if separation.is_impossible():
         doubt = (
@@ -148,12 +225,12 @@ def _tilt(box: Box, draws: Draws | None = None, rival: Weights | None = None) ->
             "within these limits. If it is only nearly singular, the chance of that is tiny but "
             "not 0: add a nugget, or use float64."
         )
-        return Settled(Chance.of(-math.inf), complaint=None if separation.is_exact else doubt)
-    search = Search.start(separation)
+        return Known(Chance.of(-math.inf), complaint=None if separation.is_exact else doubt)
+    search = TiltSearch.start(separation)
     return Running(Tilted(box=box, draws=draws, separation=separation, search=search), rival=rival)
 
 
-def _tilt_if_unlikely(box: Box) -> Stage | None:
+def _tilt_if_unlikely(box: Box) -> Phase | None:
     """Tilting, if its own bound shows that staying inside is unlikely."""
     stage = _tilt(box)
     if isinstance(stage, Running) and isinstance(tilted := stage.estimator, Tilted):
@@ -165,3 +242,46 @@ def _tilt_if_unlikely(box: Box) -> Stage | None:
 def _spread(weights: Weights) -> float:
     """The relative variance of one weight."""
     return math.inf if weights.is_blank else weights.relative_stderr**2 * weights.count
+
+
+@public
+def probability(
+    key: Key,
+    target: Gaussian,
+    *,
+    lower: ArrayInput = -math.inf,
+    upper: ArrayInput = math.inf,
+    outside: bool = False,
+    rtol: float = 0.05,
+    method: Method | None = None,
+    progress: bool = True,
+) -> Probability:
+    """The chance that every site is within its limits, to a relative error however rare that is.
+
+    It picks an estimator to suit the event. If the weights are too uneven, or `rtol` would take too
+    long, it gives what it has with a `ConvergenceWarning`. The same key gives the same result. It
+    does not run under `jit`, `vmap` or `grad`.
+
+    Args:
+        key: A JAX random key.
+        target: The Gaussian, which may be conditioned or singular.
+        lower: The lower limits, a scalar or shape `(d,)`. Any may be infinite. A site at its limit
+            is inside.
+        upper: The upper limits, likewise.
+        outside: Whether to give the chance that some site is beyond its limits instead.
+        rtol: Run until the standard error is at most this share of the value. For a chance near 1,
+            ask for the opposite event to have the difference from 1 to this accuracy.
+        method: How to draw the target, as in `sample`, if the estimator needs draws.
+        progress: Whether a long run shows a progress bar in a terminal or a notebook.
+    """
+    labels.warn_if_misaligned(lower=lower, upper=upper)
+    with meshes.outside_user_mesh(key, target) as (key, target):
+        field = SeededTarget.of(key, target, method, lower, upper, outside, rtol)
+        goal = StoppingRule(
+            parse.as_flag("outside", outside), parse.as_positive_float("rtol", rtol)
+        )
+        with precision.scope():
+            box = make_box(field, lower, upper)
+    stage: Phase = box if isinstance(box, Box) else Known(Chance.of(0.0 if box else -math.inf))
+    dtype = (box.field if isinstance(box, Box) else field).model.dtype
+    return drive(ProbabilityJob(goal, dtype), stage, progress, None)

@@ -17,8 +17,8 @@ from gaussjax._src.probability.normal import FAR, Cut, Values
 # A pivot far below the largest would magnify the rounding of the matrix's entries.
 _LEAST_PIVOT_RATIO = 0.1
 _LARGEST_PROGRAM = 300_000  # entries
-_NO_ROOM = 1e-9
-_EXACTLY_DEPENDENT = 1e-13
+_NO_ROOM = 1e-9  # in standard deviations: the linear program's own rounding
+_EXACTLY_DEPENDENT = 1e-13  # a float64 factor's rounding
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,10 +26,9 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy import special
 
-from gaussjax._src.aliases import Columns
-from gaussjax._src.hardware import tile_entries
-from gaussjax._src.probability.adapter import Draws
-from gaussjax._src.probability.box import Box
+from gaussjax._src.backend.aliases import Columns
+from gaussjax._src.backend.hardware import tile_entries
+from gaussjax._src.probability.box import Box, Draws
 from gaussjax._src.probability.estimator import Estimator
 
 _WIDENINGS = (1.0, 8.0, 64.0)

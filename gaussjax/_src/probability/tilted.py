@@ -10,18 +10,18 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._src.probability.adapter import Report, Status
+from gaussjax._src.methods.base import Report, Status
 from gaussjax._src.probability.box import Box
 from gaussjax._src.probability.estimator import Estimator
-from gaussjax._src.probability.minimax import MOST_STEPS, Search
+from gaussjax._src.probability.minimax import MOST_STEPS, TiltSearch
 from gaussjax._src.probability.normal import Cut
 from gaussjax._src.probability.separation import Separation
 
-MOST_SITES = 4096
-_BATCH = 1024
-_PANEL = 64
-# Rough nanoseconds: for a variable of a draw, and for an entry of the factor.
-_VARIABLE_COST, _ENTRY_COST = 200, 0.05
+MOST_SITES = 4096  # the search for the tilt is cubic in their number
+_BATCH = 1024  # enough to hide NumPy's time for a call
+_PANEL = 64  # enough for a product's full rate
+# Rough seconds on the host: for a variable of a draw, and for an entry of the factor.
+_VARIABLE_COST, _ENTRY_COST = 2e-7, 5e-11
 
 
 def can_tilt(box: Box) -> bool:
@@ -33,7 +33,7 @@ class Tilted(Estimator):
     name = "tilted separation of variables"
 
     separation: Separation
-    search: Search
+    search: TiltSearch
 
     def preparation(self) -> Status | None:
         return None if self.search.is_done else Status("tilting", self.search.steps, MOST_STEPS)
@@ -44,7 +44,7 @@ class Tilted(Estimator):
     @property
     def cost(self) -> float:
         rows, rank = self.separation.factor.shape
-        return rank * _VARIABLE_COST + rows * (10 + rank * _ENTRY_COST)
+        return rank * _VARIABLE_COST + rows * (1e-8 + rank * _ENTRY_COST)
 
     @property
     def log_ceiling(self) -> float:

@@ -3,12 +3,11 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from gaussjax._src import hardware, precision
-from gaussjax._src.aliases import Tree
+from gaussjax._src.backend import meshes, precision
 from gaussjax._src.methods.base import Status
-from gaussjax._src.runs.checkpoint import Checkpoint, Saved
+from gaussjax._src.runs.checkpoint.file import Checkpoint, Saved
 from gaussjax._src.runs.progress import Progress
 
 Stage = TypeVar("Stage")
@@ -25,11 +24,11 @@ class Interrupted(KeyboardInterrupt):
             batches; None if there is nothing yet.
     """
 
-    def __init__(self, partial: Tree, resume: Callable[[], Tree]) -> None:
+    def __init__(self, partial: Any, resume: Callable[[], Any]) -> None:
         super().__init__("The work so far is kept: see this exception's partial and resume().")
         self.partial, self._resume = partial, resume
 
-    def resume(self) -> Tree:
+    def resume(self) -> Any:
         """Finish the run, and return the very result that it would have given."""
         return self._resume()
 
@@ -61,7 +60,7 @@ class Job(abc.ABC, Generic[Stage, Result]):
 def drive(
     job: Job[Stage, Result], stage: Stage, progress: bool, checkpoint: Checkpoint | None
 ) -> Result:
-    with precision.scope(), hardware.outside_user_mesh():
+    with precision.scope(), meshes.outside_user_mesh():
         return _drive(job, stage, progress, checkpoint)
 
 

@@ -4,40 +4,51 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import hardware, inputs, precision
-from gaussjax._src.accuracy import Error, uniform_error
-from gaussjax._src.aliases import ArrayInput, Columns, Tree
-from gaussjax._src.exceptions import ConvergenceWarning, SingularError, public, warn
-from gaussjax._src.linalg.dense import DenseFactor, scaled_matrix
-from gaussjax._src.linalg.sparse.factor import SparseFactor
-from gaussjax._src.linalg.sparse.regression import regress
-from gaussjax._src.meshes import on_automatic_axes
-from gaussjax._src.methods.base import Method
-from gaussjax._src.methods.choice import as_method, factor_method
-from gaussjax._src.methods.cholesky import Cholesky, dense_factor
-from gaussjax._src.methods.request import Request
-from gaussjax._src.methods.vecchia.method import Vecchia
-from gaussjax._src.pytree import PyTree, concretely, has_tracer, is_traced, without_gradient
-from gaussjax._src.runs.batches import ColumnMap, by_rows
+from gaussjax._src.backend import hardware, meshes, precision, threads
+from gaussjax._src.backend.aliases import ArrayInput, Columns, Numbers
+from gaussjax._src.backend.exceptions import ConvergenceWarning, SingularError, public, warn
+from gaussjax._src.backend.meshes import on_automatic_axes
+from gaussjax._src.backend.pytree import PyTree, concretely, has_tracer, is_traced, without_gradient
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg.accuracy import Error, uniform_error
+from gaussjax._src.linalg.regression import regress
+from gaussjax._src.methods.base import Method, warn_of
+from gaussjax._src.methods.choice import as_method
+from gaussjax._src.methods.cholesky import Cholesky, dense_root
+from gaussjax._src.methods.vecchia import Vecchia
+from gaussjax._src.roots.base import TriangularRoot
+from gaussjax._src.roots.dense import DenseRoot, scaled_matrix
+from gaussjax._src.roots.sparse.root import SparseRoot
 from gaussjax._src.runs.display import Summarised
-from gaussjax._src.targets import approximation
-from gaussjax._src.targets.gaussian import Gaussian, prior_of
+from gaussjax._src.targets.approximation import Approximation
+from gaussjax._src.targets.gaussian import Gaussian, as_prior
 from gaussjax._src.targets.given import Given
-from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.working_precision import widened
 
 # Pivots this small are the factorisation's own ridge.
 _SINGULAR_PIVOT = 2e-6
+# A dense factor of this many is as large as a sparse one of 50,000.
+_MOST_DENSE_SITES = 4096
 _NO_FACTOR = (
     "and only a prior has a factor. Draw from it with sample, or factor "
     "Gaussian.from_matrix(target.dense(), mean=target.mean) if it is small."
 )
+
+ColumnMap = Callable[[Any, Columns], Float[Array, "... k"]]
+
+# Products are quickest on a multiple of this many columns.
+_COLUMN_GRAIN = 32
+
+_compiled = functools.cache(hardware.TunedJit)
 
 
 class Factor(PyTree, Summarised):
@@ -53,28 +64,28 @@ class Factor(PyTree, Summarised):
     _static = ("method", "_is_default")
     method: Method
     _given: Given
-    _parts: DenseFactor | SparseFactor
+    _root: TriangularRoot
     _is_default: bool = False  # whether the library chose the method
 
-    def __init__(self, method: Method, given: Given, parts: DenseFactor | SparseFactor) -> None:
-        self.method, self._given, self._parts = method, given, parts
+    def __init__(self, method: Method, given: Given, root: TriangularRoot) -> None:
+        self.method, self._given, self._root = method, given, root
 
     @property
     def error(self) -> Error:
         """An `Error`: how far `L Lᵀ` is from the covariance. It may be measured when first read."""
-        if not isinstance(parts := self._parts, SparseFactor):
+        if not isinstance(root := self._root, SparseRoot):
             return uniform_error(0.0)
         if "_error" in vars(self):
             return vars(self)["_error"]
-        given, parts = without_gradient((self._given, parts))
-        error = _widely(given, approximation.error_of, parts)
+        given, root = without_gradient((self._given, root))
+        error = _widely(Law(given), lambda *both: Approximation.of(*both).error(), root)
         return error if has_tracer(error) else vars(self).setdefault("_error", error)
 
     @public
     def _map(self, name: str, value: ArrayInput, apply: ColumnMap) -> Array:
         dim, dtype, mean = self._given.source.dim, self._given.dtype, self._given.mean
         stays = isinstance(value, Array) and not jnp.iscomplexobj(value)  # on its device, unread
-        array: Tree = value if stays else inputs.as_numbers(name, value, empty=True)
+        array: Any = value if stays else parse.as_numbers(name, value, empty=True)
         if array.shape[-1:] != (dim,):
             raise ValueError(
                 f"{name} has shape {array.shape}. Its last axis must have the target's {dim} sites."
@@ -84,12 +95,13 @@ class Factor(PyTree, Summarised):
             if has_tracer(mean):
                 high = array.astype(dtype)
                 spread = jnp.broadcast_to(jnp.asarray(mean, dtype), array.shape)
-                array = (high - spread) + (array - high).astype(dtype)
+                # Without the barrier XLA would add the two constants first.
+                array = jax.lax.optimization_barrier(high - spread) + (array - high).astype(dtype)
             else:
                 array = array - np.asarray(mean)
             mean = np.zeros(dim)
         rows = jnp.asarray(array, dtype).reshape(math.prod(array.shape[:-1]), dim)
-        state = self._parts, precision.cast(mean, dtype)
+        state = self._root, precision.cast(mean, dtype)
         results = on_automatic_axes(functools.partial(by_rows, apply), state, rows)
         return results.reshape(array.shape[:-1] + results.shape[1:])
 
@@ -108,11 +120,11 @@ class Factor(PyTree, Summarised):
         return self._map("x", x, _log_prob)
 
     def _warn_if_singular(self) -> None:
-        if has_tracer(self._parts):
+        if has_tracer(self._root):
             return
         with concretely():
             if "_least_pivot" not in vars(self):
-                vars(self)["_least_pivot"] = float(self._parts.pivots().min())
+                vars(self)["_least_pivot"] = float(self._root.pivots().min())
         if vars(self)["_least_pivot"] < max(_SINGULAR_PIVOT, 30 * precision.eps(self._given.dtype)):
             warn(
                 "The target is singular, or nearly so, as with repeated points or a smooth kernel. "
@@ -127,19 +139,19 @@ class Factor(PyTree, Summarised):
         It keeps the order and the neighbours, so it is smooth in the parameters. If the ratios of
         the length scales move far, read its `error`, or call `factor` again.
         """
-        given, old = prior_of(target, _NO_FACTOR), self._parts
+        law, given, old = as_prior(target, _NO_FACTOR)._law, target._given, self._root
         if given.source.dim != self._given.source.dim:
             raise ValueError(
                 f"target has {given.source.dim} sites, and this factor {self._given.source.dim}. "
                 "update keeps the sites; call factor for new ones."
             )
-        if isinstance(old, SparseFactor):
-            parts = _widely(given, approximation.factor_on, old.plan)
+        if isinstance(old, SparseRoot):
+            root = _widely(law, lambda *both: Approximation.on(*both).root, old.plan)
         elif self._is_default:
-            parts = _widely(given, lambda model: _steady_factor(model).astype(given.dtype))
+            root = _widely(law, lambda model: _steady_factor(model).astype(given.dtype))
         else:
             return factor(target, method=self.method)
-        updated = Factor(self.method, given, parts)
+        updated = Factor(self.method, given, root)
         updated._is_default = self._is_default
         return updated
 
@@ -150,32 +162,28 @@ class Factor(PyTree, Summarised):
         return [*rows, ("method", repr(self.method))]
 
 
-def _transform(state: Tree, normals: Columns) -> Columns:
-    parts, mean = state
-    return parts.colour(normals) + mean[:, None]
+def _transform(state: Any, normals: Columns) -> Columns:
+    root, mean = state
+    return root.colour(normals) + mean[:, None]
 
 
-def _whiten(state: Tree, values: Columns) -> Columns:
-    parts, mean = state
-    return parts.whiten(values - mean[:, None])
+def _whiten(state: Any, values: Columns) -> Columns:
+    root, mean = state
+    return root.whiten(values - mean[:, None])
 
 
-def _log_prob(state: Tree, values: Columns) -> Float[Array, " k"]:
-    parts = state[0]
-    is_live = parts.deviation > 0
-    sizes = jnp.log(jnp.where(is_live, parts.deviation, 1)) + jnp.log(parts.pivots())
+def _log_prob(state: Any, values: Columns) -> Float[Array, " k"]:
+    root = state[0]
+    is_live = root.deviation > 0
+    sizes = jnp.log(jnp.where(is_live, root.deviation, 1)) + jnp.log(root.pivots())
     terms = _whiten(state, values) ** 2 / 2 + (sizes + math.log(2 * math.pi) / 2)[:, None]
     return -jnp.sum(jnp.where(is_live[:, None], terms, 0), axis=0)
 
 
-def _widely(given: Given, work: Callable[..., Tree], *others: Tree) -> Tree:
+def _widely(law: Law, work: Callable[..., Any], *others: Any) -> Any:
     """Factors are made in float64: a density sums the rounding of every site."""
-    return precision.working_in(
-        precision.widest(given.dtype),
-        lambda given, *rest: work(widened(given), *rest),
-        given,
-        *others,
-    )
+    dtype = precision.widest(law.given.dtype)
+    return law.working_in(dtype, lambda law, *rest: work(widened(law), *rest), *others)
 
 
 @public
@@ -190,56 +198,86 @@ def factor(target: Gaussian, *, method: Method | None = None) -> Factor:
         method: `Cholesky` or `Vecchia`. By default `Cholesky` if the target is small or has no
             points, and has such a factor; and otherwise `Vecchia()`.
     """
-    given, method = prior_of(target, _NO_FACTOR), as_method(method)
-    if not isinstance(method, Cholesky | Vecchia | None):
-        raise ValueError(
-            f"method: {method!r} is a chain, and has no factor. Use Cholesky() or Vecchia()."
-        )
-    with hardware.outside_user_mesh(given) as (given,):
+    method = as_method(method)
+    with meshes.outside_user_mesh(as_prior(target, _NO_FACTOR)) as (target,):
+        law, has_points = target._law, target._given.source.has_points
         if method is not None:
-            return _factor(given, method)
+            return _factor(law, method)
         try:
-            found = _factor(given, factor_method(given))
+            is_dense = target.dim <= _MOST_DENSE_SITES or not has_points
+            found = _factor(law, Cholesky() if is_dense else Vecchia())
         except SingularError:
-            if not given.source.has_points:
+            if not has_points:
                 raise
-            found = _factor(given, Vecchia())
+            found = _factor(law, Vecchia())
     found._is_default = True
     return found
 
 
-def _steady_factor(model: Model) -> DenseFactor:
+def _factor(law: Law, method: Method) -> Factor:
+    reports = []
+
+    def build(model: Model) -> TriangularRoot:
+        root, report = method._root(model)
+        reports.append(report)
+        return root
+
+    # Work that a tolerance decides cannot be traced, but that of a concrete target need not be.
+    is_measured = isinstance(method, Vecchia) and method.neighbors is None
+    with concretely() if is_measured and not law.is_traced else contextlib.nullcontext():
+        root = _widely(law, build)
+    found = Factor(reports[0].method, law.given, root)
+    if is_measured:
+        vars(found)["_error"] = reports[0].measure()
+    warn_of(reports[0])
+    return found
+
+
+def _steady_factor(model: Model) -> DenseRoot:
     """Dense, with the least ridge that gives it a factor, as the blocks of a sparse one have."""
-    if not is_traced(model):
+    if not (model.is_traced or is_traced()):
         with contextlib.suppress(SingularError):
-            return dense_factor(model)
+            return dense_root(model)
     model.require_valid()
     scale = model.covariance.scale()
     matrix, live = scaled_matrix(model.covariance, scale, 0.0)
-    return DenseFactor(regress(matrix[None], 0.0, 0).lower[0], scale, live)
+    return DenseRoot(regress(matrix[None], 0.0, 0).lower[0], scale, live)
 
 
-def _factor(given: Given, method: Method) -> Factor:
-    if not isinstance(method, Vecchia):
-        return Factor(
-            method, given, _widely(given, lambda model: dense_factor(model).astype(given.dtype))
-        )
-    reports = []
+def _apply(function: ColumnMap, state: Any, rows: Float[Numbers, "k d"]) -> Float[Array, "k ..."]:
+    # Transposes that are compiled with the map slow its gathers, so they stand apart.
+    return jnp.transpose(_compiled(function)(state, jnp.transpose(rows)))
 
-    def build(model: Model) -> SparseFactor:
-        sampler = method._sampler(Request(model, np.zeros(2, np.uint32), 1))
-        position = sampler.start_ready()
-        reports.append(sampler.report(position))
-        return sampler.drawer(position).factor
 
-    if method.neighbors is None and not has_tracer(given):
-        with concretely():
-            parts = _widely(given, build)
-    else:
-        parts = _widely(given, build)
-    found = Factor(reports[0].method, given, parts)
-    if method.neighbors is None:
-        vars(found)["_error"] = reports[0].measure()
-    if reports[0].complaint:
-        warn(reports[0].complaint, ConvergenceWarning)
-    return found
+def by_rows(function: ColumnMap, state: Any, rows: Float[Array, "n d"]) -> Float[Array, "n ..."]:
+    """`function(state, rows.T).T`, for a function that treats each column alone."""
+    apply, (count, dim) = functools.partial(_apply, function, state), rows.shape
+    most = max(_COLUMN_GRAIN, hardware.batch_entries() // dim)
+    if not hardware.on_cpu() or is_traced(state, rows):
+        if count <= most:
+            return apply(rows)
+    elif count <= most:
+        with threads.serial_blas():
+            return apply(rows).block_until_ready()
+    if is_traced(state, rows):
+        size = hardware.even_share(count, most)
+        batches = jnp.pad(rows, ((0, -count % size), (0, 0))).reshape(-1, size, dim)
+        results = jax.lax.map(apply, batches)
+        return results.reshape(-1, *results.shape[2:])[:count]
+    size = _COLUMN_GRAIN * max(
+        1, most // (2 * _COLUMN_GRAIN)
+    )  # half, since several are held at once
+    starts = [min(start, count - size) for start in range(0, count, size)]  # the last overlaps
+    if not hardware.on_cpu():
+        parts = [apply(rows[start : start + size]) for start in starts]
+        return jnp.concatenate([*parts[:-1], parts[-1][-count % size :]])
+    shape = jax.eval_shape(apply, jax.ShapeDtypeStruct((size, dim), rows.dtype))
+    given, results = np.asarray(rows), hardware.host_array((count, *shape.shape[1:]), shape.dtype)
+
+    def fill(first: int) -> None:
+        # No two jobs may write one row: it could be rounded differently in each.
+        start = min(first, count - size)
+        results[first : start + size] = np.asarray(apply(given[start:][:size]))[first - start :]
+
+    threads.side_by_side(fill, range(0, count, size))
+    return jax.device_put(results)

@@ -4,10 +4,10 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
-from gaussjax._src.aliases import Tree
 from gaussjax._src.methods.base import Status
 
 _QUIET_SECONDS = 1.5
@@ -26,7 +26,7 @@ class Progress:
     def __init__(self, is_wanted: bool) -> None:
         self._is_on = is_wanted and _is_watched() and jax.process_index() == 0
         self._due = time.monotonic() + _QUIET_SECONDS
-        self._bar: Tree = None
+        self._bar: Any = None
         self._label = ""
         self._change: str | None = None
 

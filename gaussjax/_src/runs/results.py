@@ -1,7 +1,9 @@
 """What `sample` and `estimate` return."""
 
+import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +12,23 @@ import scipy.special
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import inputs
-from gaussjax._src.accuracy import Error
-from gaussjax._src.aliases import Count, DType, FilePath, Tree
-from gaussjax._src.exceptions import public
-from gaussjax._src.methods.base import Method
-from gaussjax._src.methods.integrand import Layout
-from gaussjax._src.pytree import cached_property, concretely, has_tracer
+from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend.aliases import Count, DType, FilePath, Numbers
+from gaussjax._src.backend.exceptions import public
+from gaussjax._src.backend.pytree import cached_property, concretely, has_tracer
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg.accuracy import Error
+from gaussjax._src.methods.base import Method, Position, Report, Sampler
+from gaussjax._src.methods.integrand import OutputShape
 from gaussjax._src.runs import display
-from gaussjax._src.runs.moments import RHAT_DRAWS, Moments, standard_error
+from gaussjax._src.runs.segments import RHAT_DRAWS, Moments, standard_error
+from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.moments import variance_of
+from gaussjax._src.targets.working_precision import Blur, blur
 
 
-class _Result(display.Summarised):
-    method: Method
-    _measure: Callable[[], Error] | None
+class Result(display.Summarised):
+    _measure: Callable[[], Error] | None = None  # a copy has only the figures, as for `_go_on`
     _change: str | None = None  # of method, midway
 
     @cached_property
@@ -34,13 +39,9 @@ class _Result(display.Summarised):
         self._measure = None  # it may hold a large factor
         return error
 
-    def __getstate__(self) -> dict[str, object]:
-        """Figures only: the run behind them holds traced functions, which do not pickle."""
-        return {**vars(self), "error": self.error, "_measure": None}
-
 
 @jax.tree_util.register_pytree_node_class
-class Samples(_Result):
+class Samples(Result):
     """Draws from `sample`. `numpy.asarray(draws)` gives the values, and it is a pytree.
 
     Attributes:
@@ -114,7 +115,7 @@ class Samples(_Result):
         ]
 
 
-class Estimate(_Result):
+class Estimate(Result):
     """An estimate of `E[h(X)]`, from `estimate`. Figures are float64, shaped as `h`'s result is.
 
     Attributes:
@@ -129,10 +130,12 @@ class Estimate(_Result):
         precision: The dtype that the work was done in.
     """
 
+    _go_on: Callable[..., "Estimate"] | None = None
+
     def __init__(
         self,
         moments: Moments,
-        layout: Layout,
+        layout: OutputShape,
         measure: Callable[[], Error],
         method: Method,
         precision: np.dtype,
@@ -141,7 +144,7 @@ class Estimate(_Result):
     ) -> None:
         self._change = change
         self._moments, self._layout, self._measure = moments, layout, measure
-        self._go_on: Callable[..., Estimate] | None = go_on
+        self._go_on = go_on
         means, self.precision = moments.total().mean, precision
         self.value = layout.unflatten(means.mean(0))
         self.stderr = layout.unflatten(standard_error(means))
@@ -153,18 +156,16 @@ class Estimate(_Result):
 
     @cached_property
     @public
-    def rhat(self) -> Tree:
+    def rhat(self) -> Any:
         if self._has_rhat():
             return self._layout.unflatten(self._moments.split_rhat())
         assert self._go_on is not None
         return self._go_on(draws=max(RHAT_DRAWS, 2 * self._moments.size)).rhat
 
     @public
-    def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends of a Student confidence interval over the chains."""
-        if not 0 < inputs.as_scalar("level", level) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-        width = scipy.special.stdtrit(self._chains - 1, (1 + float(level)) / 2)
+        width = scipy.special.stdtrit(self._chains - 1, (1 + parse.as_level(level)) / 2)
         return (
             jax.tree.map(lambda value, stderr: value - width * stderr, self.value, self.stderr),
             jax.tree.map(lambda value, stderr: value + width * stderr, self.value, self.stderr),
@@ -183,10 +184,10 @@ class Estimate(_Result):
                 "This estimate was copied or unpickled, so its chains are gone. Refine the "
                 "original, or run estimate again."
             )
-        atol = inputs.as_positive_float("atol", atol)
+        atol = parse.as_positive_float("atol", atol)
         return self._go_on(atol=atol, progress=progress, checkpoint=checkpoint)
 
-    def to_arviz(self) -> Tree:
+    def to_arviz(self) -> Any:
         """The values of `h` as the posterior group of ArviZ's container; needs the `arviz` extra.
 
         A long chain is given as up to 64 means of equal, consecutive segments.
@@ -204,9 +205,6 @@ class Estimate(_Result):
                 return arviz.from_dict(posterior=posterior)
             return arviz.from_dict({"posterior": posterior})
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "rhat": self.rhat, "_go_on": None}
-
     def _rows(self) -> list[tuple[str, str]]:
         figures = map(jax.tree.leaves, (self.value, self.stderr))
         rows = display.value_rows(self._layout.names(), *figures)
@@ -220,3 +218,23 @@ class Estimate(_Result):
             ("error", str(self.error)),
             *display.method_rows(self.method, self._change),
         ]
+
+
+def blur_of(model: Model, mean: Numbers) -> Blur:
+    with concretely(), precision.scope():
+        return blur(model, meshes.to_host(mean), lambda: np.asarray(variance_of(model)))
+
+
+def outcome(sampler: Sampler[Position], position: Position, is_centred: bool = False) -> Report:
+    """Draws that are used centred do not suffer from a large mean."""
+    mean = np.zeros(sampler.model.dim) if is_centred else sampler.mean(position)
+    report, rounding = sampler.report(position), blur_of(sampler.model, mean)
+    complaint = " ".join(filter(None, [rounding.complaint, report.complaint]))
+    measure = functools.partial(_measure, report.measure, rounding.local)
+    return report._replace(measure=measure, complaint=complaint or None)
+
+
+def _measure(measure: Callable[[], Error], least_local: float) -> Error:
+    with concretely(), precision.scope(), meshes.outside_user_mesh():
+        error = measure()
+    return error._replace(local=max(error.local, least_local))

@@ -11,25 +11,42 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from gaussjax._src import hardware, inputs, noise, precision
-from gaussjax._src.accuracy import Error
-from gaussjax._src.aliases import Columns, Devices, DType, FilePath, Key, Numbers, Seed, Vector
-from gaussjax._src.exceptions import ConvergenceWarning, TooLargeError, public, warn
-from gaussjax._src.methods.base import Method, Position, Report, Sampler, Status, burning
+from gaussjax._src.backend import hardware, host, meshes, noise, precision
+from gaussjax._src.backend.aliases import (
+    Columns,
+    Devices,
+    DType,
+    FilePath,
+    Key,
+    Numbers,
+    Seed,
+    Vector,
+)
+from gaussjax._src.backend.exceptions import ConvergenceWarning, TooLargeError, public, warn
+from gaussjax._src.backend.pytree import is_traced
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg.accuracy import Error
+from gaussjax._src.methods.base import (
+    Method,
+    Position,
+    Report,
+    Request,
+    Sampler,
+    Status,
+    burning,
+    warn_of,
+)
 from gaussjax._src.methods.choice import as_method, make_sampler
-from gaussjax._src.methods.request import Request
-from gaussjax._src.pytree import has_tracer, is_traced, without_gradient
-from gaussjax._src.runs.checkpoint import Checkpoint, Saved, run_fields
+from gaussjax._src.runs.checkpoint.file import Checkpoint, Saved, run_fields
 from gaussjax._src.runs.driver import Job, drive
-from gaussjax._src.runs.outcome import blur_of, outcome, warn_of
-from gaussjax._src.runs.results import Samples
-from gaussjax._src.targets import moments
-from gaussjax._src.targets.gaussian import Gaussian, given_of
+from gaussjax._src.runs.results import Samples, blur_of, outcome
+from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
 from gaussjax._src.targets.given import Given
-from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.model import Law, Model
+from gaussjax._src.targets.moments import mean_of
 from gaussjax._src.targets.working_precision import model_for, with_model
 
-_LEAST_BATCH = 32
+_LEAST_BATCH = 32  # fewer draws take about as long
 
 
 @public
@@ -59,26 +76,26 @@ def sample(
         progress: Whether a long run shows a progress bar in a terminal or a notebook.
         checkpoint: A file to save the run in now and then. The same call resumes from it.
     """
-    method, count = as_method(method), inputs.as_count("num_samples", num_samples)
-    mesh, has_user_mesh = hardware.as_mesh(devices), hardware.has_user_mesh()
-    with hardware.outside_user_mesh(key, given_of(target)) as (key, given):
-        seed = noise.seed_from(key)
-        if is_traced(given, seed):
+    method, count = as_method(method), parse.as_count("num_samples", num_samples)
+    mesh, has_user_mesh = meshes.as_mesh(devices), meshes.has_user_mesh()
+    with meshes.outside_user_mesh(key, as_gaussian(target)) as (key, target):
+        law, seed = target._law, noise.seed_from(key)
+        if law.is_traced or is_traced(seed):
             if checkpoint is not None:
                 raise ValueError(
                     "checkpoint cannot be written under jit, vmap or grad. Leave it out."
                 )
-            return _traced(given, seed, count, method, mesh)
-        _require_room(count, given)
+            return _traced(law, seed, count, method, mesh)
+        _require_room(count, law.given)
         with precision.scope():
-            request, store = Request(model_for(given), seed, count, mesh), None
+            request, store = Request(model_for(law), seed, count, mesh), None
             if checkpoint is not None:
                 store = Checkpoint(
                     checkpoint, request, method, function="sample", num_samples=count
                 )
             if store is not None and (saved := store.saved):
                 request = replace(store.resumed(request), chains=int(saved["run"]["batch"]))
-                sampler = make_sampler(method, request, count, str(saved["run"]["method"]))
+                sampler = make_sampler(method, request, count, store.method)
                 job = _SampleJob(sampler, count, has_user_mesh)
                 return drive(job, job.restore(saved), progress, store)
             sites = request.model.dim + request.model.observations
@@ -89,7 +106,7 @@ def sample(
 
 
 def _require_room(count: int, given: Given) -> None:
-    needed, free = count * given.source.dim * given.dtype.itemsize, hardware.host_memory()
+    needed, free = count * given.source.dim * given.dtype.itemsize, host.host_memory()
     if needed > free:
         raise TooLargeError(
             f"num_samples: {count:,} draws need {needed / 1e9:,.1f} GB of memory, and "
@@ -98,13 +115,11 @@ def _require_room(count: int, given: Given) -> None:
         )
 
 
-def _traced(
-    given: Given, seed: Seed, count: int, method: Method | None, mesh: Mesh | None
-) -> Samples:
+def _traced(law: Law, seed: Seed, count: int, method: Method | None, mesh: Mesh | None) -> Samples:
     def draw(model: Model, seed: Seed) -> tuple[Array, Method, np.int32]:
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)
         position = sampler.start_ready()
-        values = _with_mean(sampler.draws(position), sampler.mean(position), given.dtype)
+        values = _with_mean(sampler.draws(position), sampler.mean(position), law.given.dtype)
         return values, sampler.report(position).method, np.int32(model.dtype.itemsize)
 
     def measure(model: Model, seed: Seed) -> Error:
@@ -113,12 +128,11 @@ def _traced(
 
     if mesh is not None:  # jit looks for its devices in the program, but not inside `working_in`
         seed = jax.lax.with_sharding_constraint(seed, jax.NamedSharding(mesh, jax.P()))
-    values, used, working_bytes = with_model(given, draw, seed)
-    if not has_tracer(given) and (
-        complaint := blur_of(model_for(given), moments.mean(model_for(given))).complaint
-    ):
+    values, used, working_bytes = with_model(law, draw, seed)
+    model = None if law.is_traced else model_for(law)
+    if model and (complaint := blur_of(model, mean_of(model)).complaint):
         warn(complaint, ConvergenceWarning)
-    frozen = without_gradient(given) if has_tracer(given) else given
+    frozen = law.without_gradient()
     return Samples(
         values, functools.partial(with_model, frozen, measure, seed), used, working_bytes
     )
@@ -158,7 +172,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
         if self.batch == self.count:
             return _Stage(position, self.count, batch.block_until_ready())
         reached = min(self.count, finished + self.batch)
-        stage.values[finished:reached] = hardware.to_host(batch)[: reached - finished]
+        stage.values[finished:reached] = meshes.to_host(batch)[: reached - finished]
         if reached < self.count:
             position = self.sampler.start(reached, like=position)
         return _Stage(position, reached, stage.values)
@@ -178,7 +192,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
         if not isinstance(values, Array):
             values = hardware.to_roomy_device(values[: stage.finished])
         elif self.has_user_mesh:  # arrays on a run's own mesh would clash with it
-            values = hardware.to_roomy_device(hardware.to_host(values))
+            values = hardware.to_roomy_device(meshes.to_host(values))
         size = self.sampler.model.dtype.itemsize
         return Samples(values, report.measure, report.method, size, report.change)
 

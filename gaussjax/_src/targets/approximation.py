@@ -1,8 +1,9 @@
-"""A sparse factor of a model, judged by the error of the target's draws."""
+"""A sparse root of a model, refined until the error of the target's draws meets a tolerance."""
 
-import functools
+import dataclasses
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,46 +11,52 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from gaussjax._src.accuracy import Error, rounding_floor
-from gaussjax._src.aliases import DType, Numbers, Real, Scalar, Vector
+from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
+from gaussjax._src.backend.exceptions import TooLargeError
+from gaussjax._src.backend.pytree import is_traced, namespace, without_gradient
+from gaussjax._src.kriging.error import PosteriorGap
+from gaussjax._src.kriging.predictor import Kriging
+from gaussjax._src.kriging.solvers import SparseSolver, noisy_draws, preconditioner
 from gaussjax._src.linalg import costs
-from gaussjax._src.linalg.pairs import Pairs
-from gaussjax._src.linalg.solvers.sparse import SparseSolver, preconditioner
-from gaussjax._src.linalg.sparse import search
-from gaussjax._src.linalg.sparse.build import factorise_at_once, factorise_whole
-from gaussjax._src.linalg.sparse.factor import Inverse, SparseFactor
-from gaussjax._src.linalg.sparse.layout import NEIGHBOURS, Layout, Space
-from gaussjax._src.linalg.sparse.plan import Plan, plan_for
-from gaussjax._src.linalg.sparse.refine import Draft, Refiner, Verdict, first_neighbours
-from gaussjax._src.linalg.sparse.regression import Correlations
-from gaussjax._src.linalg.sparse.screen import screen
-from gaussjax._src.pytree import has_tracer, is_traced, without_gradient
-from gaussjax._src.targets import posterior_error
-from gaussjax._src.targets.kriging import Kriging
-from gaussjax._src.targets.model import Model, precise, settled, space_of
+from gaussjax._src.linalg.accuracy import Error, rounding_floor
+from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.pairs import Pairs, Space
+from gaussjax._src.linalg.regression import Correlations
+from gaussjax._src.linalg.sweeper import sweep_seconds
+from gaussjax._src.roots.dense import dense_seconds
+from gaussjax._src.roots.error import Findings, PriorGap, measure
+from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole, require_factor_room
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size
+from gaussjax._src.roots.sparse.plan import Plan, plan_for
+from gaussjax._src.roots.sparse.refine import Attempt, screen, sparse_seconds, work_of
+from gaussjax._src.roots.sparse.root import Inverse, SparseRoot
+from gaussjax._src.targets.model import Model, memoized
 
 DEFAULT_TOL = 1e-2
 # The error seen in a kriging mean, in posterior standard deviations, for each unit of `tol`.
 _MEAN_ERROR = 2.0
+# Three take any block to the most neighbours. The rest are for blocks that show late.
+_MOST_ATTEMPTS = 8
+# An attempt that leaves this share of the error has stalled, and the next aims twice as low.
+_STALLED = 0.85
+# Under this many seconds, finding out how hard a target is would cost more than it could save.
+_NOT_WORTH_A_LOOK = 0.3
 
 
-def require_space(model: Model) -> Space:
-    space = space_of(model.given)
-    if space is None:
-        raise ValueError(
-            "method: Vecchia finds neighbours among points, and this target has none. Use Sweep() "
-            "or Cholesky(), or build it with from_points and kernels.Custom."
-        )
+def _space(model: Model) -> Space:
+    space = model.law.space()
+    assert space is not None
     return space
 
 
-@settled
+@memoized
 def factored_field(model: Model) -> Correlations:
-    """What the factor is of. Observations' noise is added outside it, where kriging needs it."""
+    """What the root is of. Observations' noise is added outside it, where kriging needs it."""
     if not model.conditioned:
         field = Correlations.of(model.covariance)
         return replace(field, steady=_steady_ridge(model.pairs(), without_gradient(field).scale))
-    joint = model.given.joint().covariance(precise(model.given).dtype, model.grain)
+    joint = model.given.joint().covariance(precision.widest(model.given.dtype), model.grain)
     return Correlations.of(joint.with_nugget(jnp.zeros_like(joint.nugget)))
 
 
@@ -63,133 +70,209 @@ def _steady_ridge(pairs: Pairs, scale: Vector) -> Scalar:
     )
 
 
-def stored_dtype(model: Model) -> DType:
+def _stored_dtype(model: Model) -> DType:
     """Small posterior variances need the working precision; a prior's draws are only rounded."""
     return model.dtype if model.conditioned else model.given.dtype
 
 
-@settled
+@memoized
 def _preconditioner(model: Model) -> Inverse:
-    space = require_space(model).part(slice(model.dim, None))
-    return preconditioner(model.observed(), space, model.dtype)
+    return preconditioner(model.observed(), _space(model).part(slice(model.dim, None)), model.dtype)
 
 
-def kriging_with(model: Model, factor: SparseFactor) -> Kriging | None:
-    if not model.conditioned:
-        return None
-    if model.is_factorised:
-        return model.kriging()
-    solver = SparseSolver(model.covariance, model.observed(), factor, _preconditioner(model))
-    return Kriging(solver, model.design())
-
-
-def _exact_pairs(model: Model) -> Pairs:
-    """In float32 their spreads would share the factor's rounding, and so hide it."""
-    return (model if is_traced(model) else precise(model.given)).pairs()
-
-
-def _measure(model: Model, factor: SparseFactor) -> tuple[search.Findings, Kriging | None, Real]:
-    kriging = kriging_with(model, factor)
-    if kriging is None:
-        return search.measure(factor, factored_field(model), _exact_pairs(model)), None, 0.0
-    findings, mean_error = posterior_error.measure(factor, model.prior(), kriging, model.pairs())
-    return findings, kriging, 0.0 if model.is_factorised else mean_error
-
-
-def judge(model: Model, factor: SparseFactor) -> Verdict[Kriging | None]:
-    findings, kriging, mean_error = _measure(model, factor)
-    return Verdict(findings, kriging, float(mean_error) / _MEAN_ERROR)
-
-
-def _unjudged(model: Model, factor: SparseFactor) -> Verdict[Kriging | None]:
-    zero = jax.device_put(np.float32(0))
-    return Verdict(search.Findings(zero, zero, zero, zero, zero), kriging_with(model, factor))
-
-
-def unmeasured(model: Model, factor: SparseFactor) -> Draft[Kriging | None]:
-    return Draft(factor=factor, verdict=_unjudged(model, factor), is_done=True)
-
-
-def as_error(history: Float[Numbers, "attempts 5"], result: DType) -> Error:
-    """Rounding the draws to `result` is a floor under each relative figure."""
-    xp = jnp if has_tracer(history) else np
-    floor = xp.asarray([[0, 1, 1, 0, 1]], history.dtype) * rounding_floor(result)
-    return Error(
-        xp.maximum(history, floor * (history[:, 3:4] > 0).astype(history.dtype)), "attempt"
-    )
-
-
-def error_of(model: Model, factor: SparseFactor) -> Error:
-    """This may be traced."""
-    figures = jnp.stack([x.astype(model.given.dtype) for x in _measure(model, factor)[0][:4]])
-    return as_error(jnp.pad(figures, (1, 0), constant_values=1)[None], model.given.dtype)
+@memoized
+def _usual_layout(model: Model) -> Layout:
+    return Layout.of(_space(model), NEIGHBOURS)
 
 
 def _at_most(model: Model, neighbours: int) -> int:
     return min(neighbours, max(model.dim + model.observations, 2))
 
 
-@settled
-def _usual_layout(model: Model) -> Layout:
-    return Layout.of(require_space(model), NEIGHBOURS)
-
-
-def _layout_for(model: Model, neighbours: int) -> Layout:
-    return (
-        _usual_layout(model)
-        if neighbours == NEIGHBOURS
-        else Layout.of(require_space(model), neighbours)
+def as_error(history: Float[Numbers, "attempts 5"], result: DType) -> Error:
+    """Rounding the draws to `result` is a floor under each relative figure."""
+    xp = namespace(history)
+    floor = xp.asarray([[0, 1, 1, 0, 1]], history.dtype) * rounding_floor(result)
+    return Error(
+        xp.maximum(history, floor * (history[:, 3:4] > 0).astype(history.dtype)), "attempt"
     )
 
 
-def refiner(
-    model: Model,
-    tol: float,
-    neighbours: int | None = None,
-    mesh: Mesh | None = None,
-    budget: float = math.inf,
-) -> Refiner[Kriging | None]:
-    """With `neighbours`, it measures nothing."""
-    dim = len(require_space(model).labels)
-    # The blocks and the root are factorised anyway, and refuse what this sample of sites misses.
-    model.require_valid(0)
-    verdict = functools.partial(judge if neighbours is None else _unjudged, model)
-    count = first_neighbours(tol) if neighbours is None else _at_most(model, neighbours)
-    return Refiner(
-        factored_field(model),
-        dim,
-        functools.partial(_layout_for, model),
-        verdict,
-        tol,
-        count,
-        stored_dtype(model),
-        mesh,
-        budget,
-    )
+class Approximation(NamedTuple):
+    """The law of draws from a root, with any kriging that finishes them."""
+
+    model: Model
+    root: SparseRoot
+    kriging: Kriging | None
+
+    @classmethod
+    def of(cls, model: Model, root: SparseRoot) -> "Approximation":
+        if model.is_factorised:
+            return cls(model, root, model.kriging() if model.conditioned else None)
+        solver = SparseSolver(model.covariance, model.observed(), root, _preconditioner(model))
+        return cls(model, root, Kriging(solver, model.design()))
+
+    @classmethod
+    def on(cls, model: Model, plan: Plan, mesh: Mesh | None = None) -> "Approximation":
+        """This may be traced."""
+        model.require_valid(0)
+        build = factorise_whole if model.is_traced or is_traced(plan) else factorise_at_once
+        return cls.of(model, build(factored_field(model), plan, _stored_dtype(model), mesh))
+
+    @classmethod
+    def traced(cls, model: Model, neighbours: int, mesh: Mesh | None) -> "Approximation":
+        return cls.on(model, plan_for(_space(model), _at_most(model, neighbours)), mesh)
+
+    def mean(self) -> Vector:
+        mean = self.model.given.mean if self.kriging is None else self.kriging.mean
+        return precision.cast(mean, self.model.dtype)
+
+    def draw(self, seed: Seed, count: int, first: Count = 0) -> Columns:
+        if self.kriging is None:
+            return self.root.draw(seed, count, first)
+        nugget = self.model.prior().nugget
+        return self.kriging.finish(noisy_draws(self.root, nugget, seed, count, first))
+
+    def findings(self) -> Findings:
+        model, root, kriging = self
+        if kriging is not None:
+            found = measure(PosteriorGap(root, model.prior(), kriging, model.pairs()))
+            return found._replace(of_mean=0.0) if model.is_factorised else found
+        # In float32 the pairs' spreads would share the root's rounding, and so hide it.
+        exact = model if is_traced(root) else model.law.precise()
+        return measure(PriorGap(root, factored_field(model), exact.pairs()))
+
+    def error(self) -> Error:
+        """This may be traced."""
+        dtype = self.model.given.dtype
+        figures = jnp.stack([figure.astype(dtype) for figure in self.findings()[:4]])
+        return as_error(jnp.pad(figures, (1, 0), constant_values=1)[None], dtype)
 
 
-def factor_on(model: Model, plan: Plan, mesh: Mesh | None = None) -> SparseFactor:
-    """This may be traced."""
-    model.require_valid(0)
-    factorise = factorise_whole if is_traced(model, plan) else factorise_at_once
-    return factorise(factored_field(model), plan, stored_dtype(model), mesh)
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """How far a `Refiner` has got."""
+
+    attempt: Attempt | None = None
+    latest: Approximation | None = None  # the last that was finished
+    by_site: np.ndarray | None = None  # where its error lies
+    history: tuple[tuple[float, ...], ...] = ()  # rows for an `Error`
+    sizes: tuple[float, ...] = ()  # of each attempt, the largest figure that `tol` covers
+    work: float = 0.0
+    is_done: bool = False
+    budgets: tuple[float, float] = (0.0, math.inf)  # any between these would have led here too
+
+    @property
+    def is_over_budget(self) -> bool:
+        return self.budgets[1] < math.inf
 
 
-def traced_factor(model: Model, neighbours: int, mesh: Mesh | None) -> SparseFactor:
-    return factor_on(model, plan_for(require_space(model), _at_most(model, neighbours)), mesh)
+def attempts_needed(sizes: tuple[float, ...], goal: float) -> float:
+    """How many more would reach `goal`, if each cut the error as the last one did."""
+    if len(sizes) < 2 or sizes[-1] <= goal:
+        return 1.0
+    left = float(_MOST_ATTEMPTS - len(sizes))
+    if not 0 < goal < sizes[-1] < sizes[-2]:
+        return left
+    return min(left, max(1.0, math.log(sizes[-1] / goal) / math.log(sizes[-2] / sizes[-1])))
 
 
-def outlook(model: Model, draws: int) -> costs.Times:
-    """How long each method would take over some draws."""
-    size = costs.Size(model.dim, model.observations, draws, model.dtype, model.is_factorised)
-    times, space = costs.times(size, costs.Difficulty()), space_of(model.given)
-    if space is None:
-        return times._replace(vecchia=math.inf)
-    if min(times.cholesky, times.sweep) < min(times.vecchia, costs.NOT_WORTH_A_LOOK):
-        return times
-    return costs.times(size, _difficulty(model))
+def first_neighbours(tol: float) -> int:
+    return NEIGHBOURS // 2 if tol >= 0.05 else NEIGHBOURS if tol >= 2e-3 else 2 * NEIGHBOURS
 
 
-@settled
-def _difficulty(model: Model) -> costs.Difficulty:
-    return screen(factored_field(model), _usual_layout(model), DEFAULT_TOL, stored_dtype(model))
+class Refiner:
+    """With `neighbours`, it measures nothing. It gives up rather than take over `patience` s."""
+
+    def __init__(
+        self,
+        model: Model,
+        tol: float = DEFAULT_TOL,
+        neighbours: int | None = None,
+        mesh: Mesh | None = None,
+        patience: float = math.inf,
+    ) -> None:
+        self.model, self.tol, self.neighbours, self.mesh = model, tol, neighbours, mesh
+        self.budget = patience / costs.rates().batched  # in the units of `work_of`
+        # The kriging mean needs the very same root as default draws, so it is built once for both.
+        is_usual = (tol, neighbours, mesh) == (DEFAULT_TOL, None, None)
+        self._shared = model.memo if is_usual and not model.is_factorised else {}
+
+    def start(self) -> Refinement:
+        """Another's work only if this would come to the same: no result may hang on others."""
+        known: Refinement = self._shared.get(Refiner, Refinement())
+        least, most = known.budgets
+        is_same = least <= self.budget and (self.budget < most or not known.is_over_budget)
+        return known if is_same else Refinement()
+
+    def finish(self, state: Refinement) -> Refinement:
+        while not state.is_done:
+            state = self.advance(state)
+        return state
+
+    def advance(self, state: Refinement) -> Refinement:
+        attempt = state.attempt
+        if attempt is None:
+            return self._begin()
+        if attempt.done < len(attempt.jobs):
+            return replace(state, attempt=attempt.advance())
+        latest = Approximation.of(self.model, attempt.builder.factor())
+        if self.neighbours is not None:
+            return replace(state, latest=latest, is_done=True)
+        found = jax.tree.map(meshes.to_host, latest.findings())
+        size = float(np.max([found.worst, found.local, found.of_mean / _MEAN_ERROR]))
+        has_met_tol = bool(state.sizes) and min(state.sizes) <= self.tol
+        history = (*state.history, (len(state.history) + 1, *map(float, found[:4])))
+        state = replace(state, latest=latest, by_site=found.by_site, history=history, is_done=True)
+        state = replace(state, sizes=(*state.sizes, size))
+        state = state if size <= self.tol else self.improve(state, self.tol)
+        if state.is_done and not has_met_tol:
+            self._shared[Refiner] = state
+        return state
+
+    def _begin(self) -> Refinement:
+        model, dtype, given = self.model, _stored_dtype(self.model), self.neighbours
+        # The blocks are factorised anyway, and refuse what this sample of sites misses.
+        model.require_valid(0)
+        count = first_neighbours(self.tol) if given is None else _at_most(model, given)
+        size = block_size(count)
+        blocks = (model.dim + model.observations) // size
+        require_factor_room(blocks, blocks, size, count, dtype, self.mesh)
+        layout = _usual_layout(model) if count == NEIGHBOURS else Layout.of(_space(model), count)
+        attempt = Attempt.first(factored_field(model), layout, count, dtype, self.mesh)
+        return Refinement(attempt, work=work_of(len(layout.members), size, count))
+
+    def improve(self, state: Refinement, goal: float) -> Refinement:
+        """The next attempt at an error of `goal`, or a finished state if none is worth making."""
+        old, sizes = state.attempt, state.sizes
+        if old is None or state.by_site is None or len(sizes) >= _MOST_ATTEMPTS:
+            return state
+        stalls = int(np.sum(np.divide(sizes[1:], sizes[:-1]) > _STALLED))
+        raised = old.raised(state.by_site, sizes[-1], goal / 2**stalls)
+        if not (step := old.work_to(raised)) or stalls > 2:
+            return state
+        foreseen = state.work + step * attempts_needed(sizes, goal)
+        if foreseen > self.budget:
+            return replace(state, budgets=(state.budgets[0], foreseen))
+        try:
+            attempt = old.with_more(raised)
+        except TooLargeError:
+            return state
+        work, budgets = state.work + step, (max(state.budgets[0], foreseen), math.inf)
+        return replace(state, attempt=attempt, work=work, budgets=budgets, is_done=False)
+
+
+def workload(model: Model, draws: int, may_look: bool = True) -> Workload:
+    work = Workload(model.dim, model.observations, draws, model.dtype, model.is_factorised)
+    if not model.given.source.has_points:
+        return work._replace(sparse_work=math.inf)
+    others = min(dense_seconds(work), sweep_seconds(work))
+    if not may_look or others < min(sparse_seconds(work), _NOT_WORTH_A_LOOK):
+        return work
+    sparse_work, sweeps, reach = _hardness(model)
+    return work._replace(sparse_work=sparse_work, sweeps=sweeps, reach=reach)
+
+
+@memoized
+def _hardness(model: Model) -> tuple[float, int, float]:
+    return screen(factored_field(model), _usual_layout(model), DEFAULT_TOL, _stored_dtype(model))

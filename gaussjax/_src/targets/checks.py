@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from gaussjax._src import matrices, precision
-from gaussjax._src.aliases import DType
-from gaussjax._src.exceptions import warn
-from gaussjax._src.pytree import concretely, has_tracer
-from gaussjax._src.targets.sources import PointSource, Source
+from gaussjax._src.backend import precision
+from gaussjax._src.backend.aliases import DType
+from gaussjax._src.backend.exceptions import warn
+from gaussjax._src.backend.pytree import concretely, has_tracer
+from gaussjax._src.inputs import matrices
+from gaussjax._src.targets.given import Source
 
-_SAMPLED_SITES = 1024
+_SAMPLED_SITES = 1024  # some milliseconds
 # Rounding may move points by this share of their spread.
 _MOST_SLIP = 1e-5
 
 
-def warn_if_rounded(source: PointSource) -> None:
+def warn_if_rounded(source: Source, result: DType) -> None:
     """A user's function sees uncentred points, which float32 may be too short for."""
-    is_narrow = precision.widest(source.origin.dtype) == precision.NARROW
+    is_narrow = precision.widest(result) == precision.NARROW
     if has_tracer(source.places) or not any(
         is_narrow or function.rounds_arguments for function in source.functions()
     ):
@@ -45,7 +46,7 @@ def require_plausible(name: str, source: Source, result: DType) -> None:
         matrices.require_variances(name, np.asarray(covariance.diagonal(), made_in), result)
         spread = np.linspace(0, source.dim - 1, _SAMPLED_SITES).astype(int)
         sites = np.union1d(np.arange(min(source.dim, _SAMPLED_SITES)), spread)
-        matrix = np.asarray(source.part(sites).covariance(dtype).dense(result))
+        matrix = np.asarray(source.excerpt(sites).covariance(dtype).dense(result))
     if not np.isfinite(matrix).all():
         i, j = sites[np.argwhere(~np.isfinite(matrix))[0]]
         raise ValueError(

@@ -1,19 +1,21 @@
 """Adding observations to a target."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gaussjax._src import inputs, labels, precision
-from gaussjax._src.aliases import ArrayInput, Numbers, Tree
-from gaussjax._src.exceptions import ConvergenceWarning, warn
-from gaussjax._src.pytree import concretely, has_tracer, take
-from gaussjax._src.targets import checks, trend
-from gaussjax._src.targets.given import Given, Observations, Trend
-from gaussjax._src.targets.model import Model, precise
-from gaussjax._src.targets.sources import joined
+from gaussjax._src.backend import precision
+from gaussjax._src.backend.aliases import ArrayInput, Numbers
+from gaussjax._src.backend.exceptions import ConvergenceWarning, warn
+from gaussjax._src.backend.pytree import concretely, has_tracer, namespace, take
+from gaussjax._src.inputs import labels, parse
+from gaussjax._src.kriging.trend import as_covariates, require_independent
+from gaussjax._src.targets.checks import require_plausible
+from gaussjax._src.targets.given import Given, Observations, Trend, joined
+from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.working_precision import NO_FLOAT64, lacks_float64
 
 
@@ -28,7 +30,7 @@ def read_values(values: Numbers, count: int) -> Numbers:
 
 def read_observations(
     given: Given,
-    places: Tree,
+    places: Any,
     values: Numbers,
     nugget: Numbers | None,
     noise: ArrayInput,
@@ -37,26 +39,28 @@ def read_observations(
     """With no covariates as yet. `nugget` is the target's, if that is the same in every row."""
     count = len(jax.tree.leaves(places)[0])
     values = read_values(values, count)
-    noise = inputs.non_negative("noise", inputs.as_vector("noise", noise, count))
+    noise = parse.non_negative("noise", parse.as_vector("noise", noise, count))
     if nugget is None and not has_tracer(noise) and not noise.any():
         raise ValueError(
             "noise: the target's nugget differs from row to row, so that of the observations is "
             "unknown. Pass it, with any measurement error, as noise."
         )
     extra = noise if nugget is None else _sum(noise, nugget)
-    means = inputs.as_vector("mean", mean, count)
+    means = parse.as_vector("mean", mean, count)
     late: Numbers = np.zeros(count)
     if has_tracer(means):
         means, late = late, jnp.broadcast_to(means, (count,))
     if has_tracer(values):
         values, late = np.zeros(count), -values if not has_tracer(late) else late - values
-    residuals = inputs.kept("values", np.subtract(values, means, dtype=np.float64), given.dtype)
-    nugget = inputs.kept_vector("noise", extra, count, given.dtype)
+    residuals = parse.copy_in_range(
+        "values", np.subtract(values, means, dtype=np.float64), given.dtype
+    )
+    nugget = parse.copy_vector("noise", extra, count, given.dtype)
     return Observations(places, nugget, residuals, np.zeros((count, 0)), late)
 
 
 def _sum(one: Numbers, other: Numbers) -> Numbers:
-    xp = jnp if has_tracer(one, other) else np
+    xp = namespace(one, other)
     return xp.asarray(one, float) + xp.asarray(other, float)
 
 
@@ -73,11 +77,11 @@ def read_trend(
     names = old.names if old is not None and had else labels.column_names(target_covariates)
     wanted = np.zeros((dim, 0)) if old is None else old.covariates
     if target_covariates is not None:
-        wanted = trend.as_covariates("target_covariates", target_covariates, dim, names)
+        wanted = as_covariates("target_covariates", target_covariates, dim, names)
     if covariates is None:
-        found = given.source.mean_at(new.places, wanted) if wanted.shape[1] else new.covariates
+        found = given.source.values_at(new.places, wanted) if wanted.shape[1] else new.covariates
     else:
-        found = trend.as_covariates("covariates", covariates, len(new.nugget), names)
+        found = as_covariates("covariates", covariates, len(new.nugget), names)
     count = 0 if found is None else found.shape[1]
     if count != wanted.shape[1] or (given.observations is not None and count != had):
         earlier = "" if given.observations is None else f", and the earlier observations {had}"
@@ -90,24 +94,26 @@ def read_trend(
     return new, Trend(wanted, has_constant, names) if count or has_constant else None
 
 
-def condition(given: Given, new: Observations, unknown: Trend | None) -> Given:
+def with_observations(given: Given, new: Observations, unknown: Trend | None) -> Law:
     earlier = 0 if given.observations is None else len(given.seen.nugget)
     every = new if given.observations is None else joined(given.seen, new)
     given = replace(given, observations=every, trend=unknown)
     if unknown is not None and not has_tracer(every.covariates):
-        trend.require_independent(np.asarray(every.covariates), unknown.has_constant, unknown.names)
-    if has_tracer(given):
-        return given
-    checks.require_plausible("kernel", given.observed(), given.dtype)
+        require_independent(np.asarray(every.covariates), unknown.has_constant, unknown.names)
+    if (law := Law(given)).is_traced:
+        return law
+    require_plausible("kernel", given.observed(), given.dtype)
     every = without_repeats(every, earlier)
-    given = replace(given, observations=every, rounds=(*given.rounds, len(every.nugget)))
+    law = Law(
+        given := replace(given, observations=every, rounds=(*given.rounds, len(every.nugget)))
+    )
     with concretely(), precision.scope():
-        model = precise(given)
+        model = law.precise()
         _require_possible(model)
         alone = Given(given.observed(), given.seen.residuals, None, None, given.dtype)
-        precise(alone).require_valid(0)
+        Law(alone).precise().require_valid(0)
         _warn_of_rounding(model)
-    return given
+    return law
 
 
 def _warn_of_rounding(model: Model) -> None:

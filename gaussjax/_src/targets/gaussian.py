@@ -6,17 +6,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from gaussjax._src import hardware, inputs, labels, matrices, precision
-from gaussjax._src.aliases import ArrayInput, DType, Matrix, Real, Vector
-from gaussjax._src.closure import pair_function
-from gaussjax._src.exceptions import public, warn
+from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend.aliases import ArrayInput, DType, Matrix, Real, Vector
+from gaussjax._src.backend.closure import pair_function
+from gaussjax._src.backend.exceptions import public, warn
+from gaussjax._src.backend.pytree import PyTree, cached_property
+from gaussjax._src.inputs import labels, matrices, parse
 from gaussjax._src.kernels.base import Kernel, as_kernel
-from gaussjax._src.linalg.dense import require_room
-from gaussjax._src.pytree import PyTree
-from gaussjax._src.targets import checks, conditioning, moments
-from gaussjax._src.targets.given import Given
-from gaussjax._src.targets.model import Model, precise
-from gaussjax._src.targets.sources import FunctionSource, MatrixSource, Source, point_source
+from gaussjax._src.kernels.custom import Entry, Lookup
+from gaussjax._src.roots.dense import require_room
+from gaussjax._src.targets.checks import require_plausible, warn_if_rounded
+from gaussjax._src.targets.conditioning import read_observations, read_trend, with_observations
+from gaussjax._src.targets.given import Given, Source
+from gaussjax._src.targets.model import Law, Model
+from gaussjax._src.targets.moments import mean_of, variance_of
 from gaussjax._src.targets.working_precision import model_for
 
 
@@ -29,6 +32,7 @@ class Gaussian(PyTree):
     """
 
     _static = ("_constant_mean", "_constant_nugget")
+    _caches = ("_law",)
     _given: Given
     _constant_mean: bool
     _constant_nugget: bool
@@ -36,13 +40,17 @@ class Gaussian(PyTree):
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError("Build a Gaussian with its from_points, from_matrix or from_function.")
 
+    @cached_property
+    def _law(self) -> Law:
+        return Law(self._given)
+
     @classmethod
     def _build(cls, source: Source, mean: ArrayInput, dtype: DType) -> "Gaussian":
-        mean = inputs.as_vector("mean", mean, source.dim)
+        mean = parse.as_vector("mean", mean, source.dim)
         target = object.__new__(cls)
-        kept = inputs.kept_vector("mean", mean, source.dim, dtype)
+        kept = parse.copy_vector("mean", mean, source.dim, dtype)
         target._given = Given(source, kept, None, None, np.dtype(dtype))
-        target._constant_mean, target._constant_nugget = inputs.is_constant(mean), True
+        target._constant_mean, target._constant_nugget = parse.is_constant(mean), True
         return target
 
     @classmethod
@@ -61,11 +69,12 @@ class Gaussian(PyTree):
                 shape `(d,)`.
         """
         labels.warn_if_misaligned(points=points, mean=mean, nugget=nugget)
-        source = point_source(points, as_kernel(kernel), nugget)
-        checks.warn_if_rounded(source)
-        checks.require_plausible("kernel", source, source.origin.dtype)
-        target = cls._build(source, mean, source.origin.dtype)
-        target._constant_nugget = np.ndim(nugget) == 0 or inputs.is_constant(source.nugget)
+        source = Source.of_points(points, as_kernel(kernel), nugget)
+        dtype = source.places.parts.dtype
+        warn_if_rounded(source, dtype)
+        require_plausible("kernel", source, dtype)
+        target = cls._build(source, mean, dtype)
+        target._constant_nugget = np.ndim(nugget) == 0 or parse.is_constant(source.nugget)
         return target
 
     @classmethod
@@ -79,9 +88,8 @@ class Gaussian(PyTree):
         """
         labels.warn_if_misaligned(cov=cov, mean=mean)
         matrix = matrices.as_covariance("cov", cov)
-        dim, dtype = len(matrix), inputs.working_dtype(matrix)
-        sites = np.arange(dim, dtype=np.int32)
-        source = MatrixSource(inputs.kept("cov", matrix, dtype), sites, np.zeros(dim))
+        dim, dtype = len(matrix), parse.working_dtype(matrix)
+        source = Source.of_numbers(Lookup(parse.copy_in_range("cov", matrix, dtype)), dim)
         return cls._build(source, mean, dtype)
 
     @classmethod
@@ -97,13 +105,13 @@ class Gaussian(PyTree):
             dim: The length of the vector.
             mean: A scalar, or shape `(d,)`.
         """
-        dim = inputs.as_count("dim", dim)
+        dim = parse.as_count("dim", dim)
         index = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
         function = pair_function("entry", entry, index)
         output = function.narrow.program.outputs
-        dtype = inputs.working_dtype(output if output.dtype == np.float32 else np.empty(0))
-        source = FunctionSource(function, np.arange(dim, dtype=np.int32), np.zeros(dim))
-        checks.require_plausible("entry", source, dtype)
+        dtype = parse.working_dtype(output if output.dtype == np.float32 else np.empty(0))
+        source = Source.of_numbers(Entry(function), dim)
+        require_plausible("entry", source, dtype)
         return cls._build(source, mean, dtype)
 
     @property
@@ -113,13 +121,13 @@ class Gaussian(PyTree):
 
     def _moment(self, of: Callable[[Model], Array]) -> Array:
         """In the best precision, unless there are so many observations that speed counts."""
-        with hardware.outside_user_mesh(self._given) as (given,):
 
-            def work(given: Given) -> Array:
-                model = precise(given)
-                return of(model if model.is_factorised else model_for(given)).astype(given.dtype)
+        def work(law: Law) -> Array:
+            model = law.precise()
+            return of(model if model.is_factorised else model_for(law)).astype(law.given.dtype)
 
-            return precision.working_in(precision.widest(given.dtype), work, given)
+        with meshes.outside_user_mesh(self) as (target,):
+            return target._law.working_in(precision.widest(self._given.dtype), work)
 
     @property
     @public
@@ -127,12 +135,12 @@ class Gaussian(PyTree):
         """The mean, of shape `(d,)`. After `condition`, the kriging mean."""
         if self._given.observations is None:
             return precision.cast(self._given.mean, self._given.dtype)
-        return self._moment(moments.mean)
+        return self._moment(mean_of)
 
     @property
     def variance(self) -> Vector:
         """The variances, nugget included, of shape `(d,)`. After `condition`, the kriging ones."""
-        return self._moment(moments.variance)
+        return self._moment(variance_of)
 
     def dense(self) -> Matrix:
         """The whole `(d, d)` covariance matrix, if it fits in memory."""
@@ -172,12 +180,12 @@ class Gaussian(PyTree):
                 in the same way, as universal kriging does.
             target_covariates: The same covariates at the target's sites, as `(d, k)` or `(d,)`.
         """
-        given, unknown_mean = self._given, inputs.as_flag("unknown_mean", unknown_mean)
+        given, unknown_mean = self._given, parse.as_flag("unknown_mean", unknown_mean)
         if np.ndim(values):
             labels.warn_if_misaligned(
                 values=values, points=points, noise=noise, mean=mean, covariates=covariates
             )
-        values = inputs.as_numbers("values", values, empty=True)
+        values = parse.as_numbers("values", values, empty=True)
         if not values.size and not np.size(points):
             if given.observations is None and (unknown_mean or covariates is not None):
                 warn("There are no observations to estimate the mean from, so the prior's is kept.")
@@ -185,7 +193,7 @@ class Gaussian(PyTree):
         places = given.source.read_places(points, values.size)
         if mean is None:
             mean = (
-                given.mean[0] if self._constant_mean else given.source.mean_at(places, given.mean)
+                given.mean[0] if self._constant_mean else given.source.values_at(places, given.mean)
             )
         if mean is None:
             raise ValueError(
@@ -193,37 +201,36 @@ class Gaussian(PyTree):
                 "unknown. Pass one for each observation."
             )
         nugget = given.source.nugget[0] if self._constant_nugget else None
-        new = conditioning.read_observations(given, places, values, nugget, noise, mean)
-        new, trend = conditioning.read_trend(
-            given, new, unknown_mean, covariates, target_covariates
-        )
-        with hardware.outside_user_mesh(given, new, trend) as parts:
-            return self._replace(_given=conditioning.condition(*parts))
+        new = read_observations(given, places, values, nugget, noise, mean)
+        new, trend = read_trend(given, new, unknown_mean, covariates, target_covariates)
+        with meshes.outside_user_mesh(given, new, trend) as parts:
+            law = with_observations(*parts)
+        return self._replace(_given=law.given, _law=law)
 
     def __repr__(self) -> str:
         given = self._given
         if not hasattr(given.mean, "shape"):  # JAX has put placeholders in the leaves
             return "Gaussian(...)"
         parts = [f"dim={self.dim}", str(given.dtype)]
-        if kernel := getattr(given.source, "kernel", None):
-            parts.append(repr(kernel))
+        if given.source.has_points:
+            parts.append(repr(given.source.kernel))
         if given.observations is not None:
             parts.append(f"given {given.observations.nugget.shape[-1]} observations")
         return f"Gaussian({', '.join(parts)})"
 
 
-def given_of(target: object) -> Given:
+def as_gaussian(target: object) -> Gaussian:
     if not isinstance(target, Gaussian):
         raise ValueError(
             f"target must be a Gaussian, not {type(target).__name__}. Build one with "
             "Gaussian.from_points, from_matrix or from_function."
         )
-    return target._given
+    return target
 
 
-def prior_of(target: object, refusal: str) -> Given:
-    """As `given_of`, for work that takes no conditioned target. `refusal` ends the message."""
-    given = given_of(target)
-    if given.observations is not None:
+def as_prior(target: object, refusal: str) -> Gaussian:
+    """For work that takes no conditioned target. `refusal` ends the message."""
+    target = as_gaussian(target)
+    if target._given.observations is not None:
         raise ValueError(f"target is conditioned, {refusal}")
-    return given
+    return target

@@ -1,19 +1,176 @@
 """All that the user said of a Gaussian, unrounded."""
 
 from dataclasses import replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Float, Int
 
-from gaussjax._src import labels
-from gaussjax._src.aliases import Index, Numbers, Tree
-from gaussjax._src.pytree import record, static, without_memories
-from gaussjax._src.targets.sources import Source, joined
+from gaussjax._src.backend import precision
+from gaussjax._src.backend.aliases import ArrayInput, DType, Index, Numbers, Points
+from gaussjax._src.backend.closure import PairFunction
+from gaussjax._src.backend.precision import NARROW
+from gaussjax._src.backend.pytree import has_tracer, namespace, record, static, without_gradient
+from gaussjax._src.inputs import geometry, labels, parse
+from gaussjax._src.kernels.base import Kernel, require_domain, warn_if_reordered
+from gaussjax._src.kernels.custom import Lookup
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.pairs import Space, tidy_space
+
+# Steps an octave to which scales are rounded for finding neighbours: 9 % changes hardly any.
+_FINENESS = 4
+
+
+@record
+class Source:
+    """Some sites of a field, and where their covariances come from."""
+
+    kernel: Kernel
+    origin: Float[Numbers, "2 q"] | None  # None if the sites have only their numbers
+    places: Any  # `Unrounded` points, or those numbers
+    nugget: Float[Numbers, " d"]
+    columns: labels.Names = static(default=None)
+    is_whole: bool = static(default=False)  # as in `Covariance`
+
+    @classmethod
+    def of_points(cls, value: ArrayInput, kernel: Kernel, nugget: ArrayInput) -> "Source":
+        points, names = geometry.as_points(value), labels.column_labels(value)
+        (dim, axes), dtype = points.shape, parse.working_dtype(points)
+        if labels.column_names(value) is None and kernel._traits().isotropic:
+            geometry.refuse_transposed(points)
+        bound, points = kernel._bind(axes, dtype), parse.copy_in_range("points", points, dtype)
+        if names is not None:
+            warn_if_reordered(kernel, names)
+        if not has_tracer(points):
+            require_domain(bound, np.asarray(points))
+        nugget = parse.non_negative("nugget", parse.as_vector("nugget", nugget, dim))
+        nugget = parse.copy_vector("nugget", nugget, dim, dtype)
+        origin = geometry.origin(points, dtype)
+        return cls(bound, origin, precision.Unrounded.of(points, dtype), nugget, names)
+
+    @classmethod
+    def of_numbers(cls, kernel: Kernel, dim: int) -> "Source":
+        sites = np.arange(dim, dtype=np.int32)
+        return cls(kernel, None, sites, np.zeros(dim), is_whole=isinstance(kernel, Lookup))
+
+    @property
+    def dim(self) -> int:
+        return self.nugget.shape[-1]
+
+    @property
+    def has_points(self) -> bool:
+        return self.origin is not None
+
+    @property
+    def matrix(self) -> Float[Numbers, "n n"] | None:
+        return self.kernel.matrix if isinstance(self.kernel, Lookup) else None
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether its covariances have float32's rounding in any precision."""
+        if self.matrix is not None:
+            return self.matrix.dtype == NARROW
+        return any(function.is_coarse for function in self.functions())
+
+    def functions(self) -> list[PairFunction]:
+        """The user's own, in the kernel."""
+        parts = jax.tree.leaves(self.kernel, is_leaf=lambda node: isinstance(node, PairFunction))
+        return [part for part in parts if isinstance(part, PairFunction)]
+
+    def covariance(self, dtype: DType, grain: float = 0.0) -> Covariance:
+        if self.has_points:
+            both = self.places.less(self.origin), self.places.whole()
+            places: Any = geometry.Coordinates(*(precision.cast(x, dtype) for x in both))
+        else:
+            places = jnp.asarray(self.places)
+        nugget = precision.cast(self.nugget, dtype)
+        return Covariance(self.kernel._cast(dtype), places, nugget, grain, self.is_whole)
+
+    def at(self, places: Any, nugget: Numbers) -> "Source":
+        return replace(self, places=places, nugget=nugget, is_whole=False)
+
+    def part(self, index: Index) -> "Source":
+        def rows(leaf: Numbers) -> Numbers:
+            return (jnp.asarray(leaf) if has_tracer(index) else leaf)[index]
+
+        return self.at(*jax.tree.map(rows, (self.places, self.nugget)))
+
+    def excerpt(self, index: Index) -> "Source":
+        """A `part` that will meet no other sites, and so needs only its own of any matrix."""
+        part = self.part(index)
+        if self.matrix is None or part.dim >= len(self.matrix) or has_tracer(part.places):
+            return part
+        own = Lookup(self.matrix[np.ix_(part.places, part.places)])
+        return replace(Source.of_numbers(own, part.dim), nugget=part.nugget)
+
+    def read_places(self, value: ArrayInput, count: int) -> Any:
+        """Places of the same field, from what a user gave for about `count` observations."""
+        if self.origin is None:
+            return _read_numbers(value, self.dim)
+        axes, names = self.origin.shape[-1], labels.column_labels(value)
+        points = parse.as_numbers("points", value)
+        if count == 1 and points.size == axes:
+            points, names = points.reshape(1, axes), names or labels.names_of_one_row(value)
+        points = labels.in_order_of("points", geometry.as_points(points, axes), names, self.columns)
+        if not has_tracer(points):
+            require_domain(self.kernel, np.asarray(points))
+        dtype = self.origin.dtype
+        return precision.Unrounded.of(parse.copy_in_range("points", points, dtype), dtype)
+
+    def values_at(self, places: Any, values: Numbers) -> Numbers | None:
+        """Values at those places, if they follow from `values` at the sites."""
+        return None if self.has_points else namespace(places, values).asarray(values)[places]
+
+    def space(self) -> Space:
+        """Where the sites lie, which must have points. It may hold tracers."""
+        source = without_gradient(self)
+        points = source.places.less(source.origin)
+        if self.kernel._traits().isotropic:
+            return Space((points,), np.zeros(self.dim, np.int32))
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        views, names = _embed(source.kernel._cast(dtype), precision.cast(points, dtype))
+        return Space(views, names) if has_tracer(views, names) else tidy_space(views, names)
+
+
+@jax.jit
+def _embed(kernel: Kernel, points: Points) -> tuple[tuple[Array, ...], Array]:
+    """A view for the kernel and for each of its terms, and the columns that number variables."""
+    terms, leaves = kernel._terms(), kernel._leaves(points.shape[1])
+    parts = [kernel, *terms] if len(terms) > 1 else terms
+    numbers = np.array([axes[0] for leaf, axes in leaves if leaf._numbers_variables], int)
+    return tuple(part._embedding(points, _FINENESS) for part in parts), points[:, numbers]
+
+
+def _read_numbers(value: ArrayInput, dim: int) -> Int[Numbers, " n"]:
+    if not has_tracer(value) and np.asarray(value).dtype == bool:
+        if np.shape(value) != (dim,):
+            raise ValueError(f"points: a mask must have shape ({dim},), one flag a site.")
+        value = np.flatnonzero(np.asarray(value))
+    numbers = parse.as_numbers("points", value)
+    if numbers.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"points has shape {numbers.shape}, but a target from a matrix or a function has "
+            "no coordinates. Give the numbers of the observed sites, with shape (n,)."
+        )
+    return parse.as_indices("points: the list of observed sites", numbers.ravel(), dim)
+
+
+def joined(*parts: Any) -> Any:
+    """Like trees, row after row."""
+
+    def join(*leaves: Numbers) -> Numbers:
+        xp = namespace(leaves)  # concrete data stay unrounded beside traced ones
+        return xp.concatenate([xp.asarray(leaf) for leaf in leaves])
+
+    return jax.tree.map(join, *parts)
 
 
 @record
 class Observations:
-    places: Tree
+    places: Any
     nugget: Float[Numbers, " n"]  # their variance beyond the kernel's
     residuals: Float[Numbers, " n"]  # their values less the prior mean
     covariates: Float[Numbers, "n k"]
@@ -51,9 +208,7 @@ class Given:
     def part(self, sites: Index) -> "Given":
         """The law of some of the sites, given the same observations."""
         trend = self.trend and replace(self.trend, covariates=self.trend.covariates[sites])
-        part = self.source.part(sites)
-        source = part.at(part.places, part.nugget)  # numbered as the observations are
-        return replace(self, source=source, mean=self.mean[sites], trend=trend)
+        return replace(self, source=self.source.part(sites), mean=self.mean[sites], trend=trend)
 
     def joint(self) -> Source:
         """The target's sites, followed by any observed ones."""
@@ -62,5 +217,5 @@ class Given:
         own = self.source.places, self.source.nugget
         return self.source.at(*joined(own, (self.seen.places, self.seen.nugget)))
 
-    def __getstate__(self) -> dict[str, object]:
-        return without_memories(self)
+    def unconditioned(self) -> "Given":
+        return Given(self.source, self.mean, None, None, self.dtype)

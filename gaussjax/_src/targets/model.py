@@ -1,131 +1,143 @@
-"""A Gaussian as the methods see it: what the user gave, in a chosen working precision.
+"""A target as the library works on it. Its pytrees hold no caches; these objects do.
 
-Samplers draw `prior()`, the centred law of the target's sites followed by any observed ones.
-`finish` turns their draws into conditional ones.
+A `Law` is what the user gave, and knows once and for all whether that is traced. A `Model` is a law
+in a working precision. Samplers draw its `prior()`, the centred law of the target's sites followed
+by any observed ones, and `finish` turns their draws into conditional ones.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from gaussjax._src import precision
-from gaussjax._src.aliases import Columns, DType, Matrix, Tree
-from gaussjax._src.linalg import pairs
+from gaussjax._src.backend import precision
+from gaussjax._src.backend.aliases import Columns, DType, Matrix
+from gaussjax._src.backend.precision import NARROW
+from gaussjax._src.backend.pytree import concretely, has_tracer, namespace, without_gradient
+from gaussjax._src.kriging.predictor import Design, Kriging
+from gaussjax._src.kriging.solvers import FactoredSolver, SweptSolver
+from gaussjax._src.kriging.trend import basis_of
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.definiteness import FACTORISED_SITES, require_semidefinite
-from gaussjax._src.linalg.solvers.factored import FactoredSolver
-from gaussjax._src.linalg.solvers.swept import SweptSolver
-from gaussjax._src.linalg.sparse.layout import Space
-from gaussjax._src.pytree import (
-    concretely,
-    has_tracer,
-    record,
-    remembered,
-    static,
-    without_gradient,
+from gaussjax._src.linalg.pairs import (
+    Neighbourhoods,
+    Pairs,
+    Space,
+    by_correlation,
+    by_distance,
+    pairs_of,
 )
+from gaussjax._src.roots.definiteness import FACTORISED_SITES, refuse_indefinite
 from gaussjax._src.targets.given import Given
-from gaussjax._src.targets.kriging import Design, Kriging
 
 T = TypeVar("T")
-Owner = TypeVar("Owner")
+Owner = TypeVar("Owner", bound="Law | Model")
 
+# A dense factor of this many takes a few seconds and 1.6 GB.
 FACTORISED_OBSERVATIONS = 8192
+# A user's float64 covariances are taken to be no closer than this, which gives a slack of 1e-8.
+_LEAST_GRAIN = 1.2e-11
 
 
-def settled(function: Callable[[Owner], T]) -> Callable[[Owner], T]:
-    """`remembered`, for work that may use float64."""
+def memoized(function: Callable[[Owner], T]) -> Callable[[Owner], T]:
+    """Keep what a concrete owner gives, and work it out at once even inside `jit`."""
 
     @functools.wraps(function)
-    def in_scope(owner: Owner) -> T:
-        if has_tracer(owner):
+    def remembered(owner: Owner) -> T:
+        if owner.is_traced:  # a kept tracer could outlive its trace
             return function(owner)
-        with precision.scope():
-            return function(owner)
+        if function not in owner.memo:
+            with concretely(), precision.scope():
+                owner.memo.setdefault(function, function(owner))
+        return owner.memo[function]
 
-    return remembered(in_scope)
-
-
-@settled
-def space_of(given: Given) -> Space | None:
-    source = given.joint()
-    if has_tracer(source):
-        return source.space()
-    with concretely():  # as when only the observed values are traced
-        return source.space()
+    return remembered
 
 
-def _find_neighbourhoods(given: Given) -> pairs.Neighbourhoods:
-    space = space_of(given)
-    if space is not None and not has_tracer(space):
-        return pairs.by_distance(space)
-    return pairs.by_correlation(without_gradient(given).joint().covariance(given.dtype))
+class Law:
+    def __init__(self, given: Given) -> None:
+        self.given, self.is_traced = given, has_tracer(given)
+        self.memo: dict[Hashable, Any] = {}
+        self.valid_sites = 0  # how many have passed the test of definiteness
+
+    def without_gradient(self) -> "Law":
+        return Law(without_gradient(self.given)) if self.is_traced else self
+
+    def working_in(self, dtype: DType, work: Callable[..., T], *inputs: Any) -> T:
+        """`work(law, *inputs)`, as `precision.working_in` runs it."""
+        if not self.is_traced:
+            return precision.working_in(dtype, functools.partial(work, self), *inputs)
+        return precision.working_in(
+            dtype, lambda given, *rest: work(Law(given), *rest), self.given, *inputs
+        )
+
+    @memoized
+    def space(self) -> Space | None:
+        """Of the target's sites and the observed ones, if they have points."""
+        source = self.given.joint()
+        if not source.has_points:
+            return None
+        # The sites may be concrete though the observed values are traced.
+        with contextlib.nullcontext() if has_tracer(source) else concretely():
+            return source.space()
+
+    @memoized
+    def neighbourhoods(self) -> Neighbourhoods:
+        space, given = self.space(), self.without_gradient().given
+        if space is not None and not has_tracer(space):
+            return by_distance(space)
+        return by_correlation(given.joint().covariance(given.dtype))
+
+    @memoized
+    def precise(self) -> "Model":
+        """The model in the best precision on offer."""
+        given, dtype = self.given, precision.widest(self.given.dtype)
+
+        # Were a traced number widened at each use, its slopes would be rounded before they cancel.
+        def widen(leaf: Any) -> Any:
+            is_narrow = has_tracer(leaf) and leaf.dtype == NARROW
+            # A matrix's dtype says how it was rounded.
+            return leaf.astype(dtype) if is_narrow and leaf is not given.source.matrix else leaf
+
+        return Model(Law(jax.tree.map(widen, given)) if self.is_traced else self, dtype)
 
 
-neighbourhoods = settled(_find_neighbourhoods)
-
-
-@settled
-def precise(given: Given) -> "Model":
-    """The model in the best precision on offer."""
-    dtype = precision.widest(given.dtype)
-    return Model(_widened_once(given, dtype) if has_tracer(given) else given, dtype)
-
-
-def _widened_once(given: Given, dtype: DType) -> Given:
-    """Were a traced number widened at each use, its slopes would be rounded before they cancel."""
-    matrix = getattr(given.source, "matrix", None)  # its dtype says how it was rounded
-
-    def widen(leaf: Tree) -> Tree:
-        is_narrow = has_tracer(leaf) and leaf.dtype == precision.NARROW
-        return leaf.astype(dtype) if is_narrow and leaf is not matrix else leaf
-
-    return jax.tree.map(widen, given)
-
-
-@record
 class Model:
-    given: Given
-    dtype: np.dtype = static()
-    grain: float = static(default=0.0)  # see `Covariance`
-
-    @property
-    def dim(self) -> int:
-        return self.given.source.dim
-
-    @property
-    def conditioned(self) -> bool:
-        return self.given.observations is not None
-
-    @property
-    def observations(self) -> int:
-        return self.given.seen.nugget.shape[-1] if self.conditioned else 0
+    def __init__(self, law: Law, dtype: DType, grain: float = 0.0) -> None:
+        self.law, self.given, self.is_traced = law, law.given, law.is_traced
+        self.dtype, self.grain = np.dtype(dtype), grain  # see `Covariance`
+        self.memo: dict[Hashable, Any] = {}
+        self.dim, self.conditioned = law.given.source.dim, law.given.observations is not None
+        self.observations = self.given.seen.nugget.shape[-1] if self.conditioned else 0
 
     @property
     def is_factorised(self) -> bool:
         """Whether any observations are solved with by a dense factor."""
-        return self.observations <= FACTORISED_OBSERVATIONS or has_tracer(self)
+        return self.observations <= FACTORISED_OBSERVATIONS or self.is_traced
 
     @property
     def widest(self) -> np.dtype:
         """The widest dtype that drawing from it uses."""
         return precision.widest(self.dtype) if self.conditioned else self.dtype
 
+    def without_gradient(self) -> "Model":
+        law = self.law.without_gradient()
+        return self if law is self.law else Model(law, self.dtype, self.grain)
+
     @property
-    @settled
+    @memoized
     def covariance(self) -> Covariance:
         return self.given.source.covariance(self.dtype, self.grain)
 
-    @settled
+    @memoized
     def observed(self) -> Covariance:
         return self.given.observed().covariance(self.dtype, self.grain)
 
-    @settled
+    @memoized
     def prior(self) -> Covariance:
         if not self.conditioned:
             return self.covariance
@@ -137,33 +149,46 @@ class Model:
 
     def jitter(self) -> float:
         """The share of their variance that the observations had to be given as noise, if known."""
-        solver = self.kriging().solver if self.is_factorised and not has_tracer(self) else None
+        solver = self.kriging().solver if self.is_factorised and not self.is_traced else None
         return float(solver.jitter) if isinstance(solver, FactoredSolver) else 0.0
 
-    @settled
+    @memoized
     def design(self) -> Design:
-        return Design.of(self.given)
+        seen, trend = self.given.seen, self.given.trend
+        xp = namespace(self.given.mean, seen, trend)
+        values = xp.asarray(seen.residuals, float) - xp.asarray(seen.traced_part, float)
+        offset = xp.asarray(self.given.mean, float)
+        if trend is None:
+            return Design(
+                values[:, None], offset, *(xp.zeros((len(x), 0)) for x in (values, offset))
+            )
+        basis = basis_of(seen.covariates, trend.has_constant)
+        observed, wanted = (basis.columns(part.covariates) for part in (seen, trend))
+        first = xp.sum(observed * values[:, None], axis=0, keepdims=True)
+        values, offset = values - (observed * first).sum(1), offset + (wanted * first).sum(1)
+        return Design(values[:, None], offset, observed, wanted)
 
-    @settled
+    @memoized
     def kriging(self) -> Kriging:
         """By the exact covariance."""
         if not self.is_factorised:
             return Kriging(SweptSolver(self.covariance, self.observed()), self.design())
-        wide = precise(self.given)
-        if self is not wide and not has_tracer(self):
+        wide = self.law.precise()
+        if self is not wide and not self.is_traced:
             return wide.kriging()
         values = precision.cast(self.design().values, wide.dtype)
         return Kriging(FactoredSolver(wide.covariance, wide.observed(), values), self.design())
 
-    @settled
-    def pairs(self) -> pairs.Pairs:
+    @memoized
+    def pairs(self) -> Pairs:
         """The target's own sites, each with the nearest distinct one."""
-        model = without_gradient(self) if has_tracer(self) else self
-        given = model.given
-        if self.conditioned:
-            given = Given(given.source, given.mean, None, None, given.dtype)
+        model = self.without_gradient()
+        given, law = (
+            model.given,
+            Law(model.given.unconditioned()) if self.conditioned else model.law,
+        )
         mean = precision.cast(model.design().offset if self.conditioned else given.mean, self.dtype)
-        return pairs.pairs_of(model.covariance, neighbourhoods(given), mean, given.dtype)
+        return pairs_of(model.covariance, law.neighbourhoods(), mean, given.dtype)
 
     def finish(self, vectors: Float[Array, "d+n k"]) -> Columns:
         """Centred draws of the target from those of `prior()`."""
@@ -174,26 +199,17 @@ class Model:
 
     def require_valid(self, work: float = float("inf")) -> None:
         """Refuse an indefinite covariance, reading not many more than `work` of its entries."""
-        if has_tracer(self) or self.covariance.is_valid:
+        if self.is_traced or self.covariance.is_valid:
             return
-        checked = vars(self.given).setdefault("_remembered_sites_checked", [0])
         dim = self.dim + self.observations
         size = int(min(dim, max(FACTORISED_SITES, (work / 8) ** 0.5)))
-        if size > checked[0]:
+        if size > self.law.valid_sites:
+            # The leading sites, which are often neighbours, and as many from all over.
+            rest = np.linspace(size // 2, dim - 1, size - size // 2).astype(int)
+            source = self.given.joint()
+            source = source if size == dim else source.excerpt(np.r_[: size // 2, rest])
+            # Whoever made it may have rounded it to the results' dtype.
+            grain = max(self.grain, precision.eps(self.given.dtype), _LEAST_GRAIN)
             with concretely(), precision.scope():
-                source = self.given.joint()
-                source = source if size == dim else source.part(_spread_sample(dim, size))
-                # Whoever made it may have rounded it to the results' dtype.
-                grain = max(self.grain, precision.eps(self.given.dtype), _LEAST_GRAIN)
-                require_semidefinite(source.covariance(self.dtype, grain))
-            checked[0] = size
-
-
-_LEAST_GRAIN = 1.2e-11
-
-
-def _spread_sample(dim: int, size: int) -> Int[np.ndarray, " size"]:
-    """The leading sites, which are often neighbours, and as many from all over."""
-    return np.append(
-        np.arange(size // 2), np.linspace(size // 2, dim - 1, size - size // 2).astype(int)
-    )
+                refuse_indefinite(source.covariance(self.dtype, grain))
+            self.law.valid_sites = size

@@ -1,23 +1,37 @@
-"""Choosing the precision to work in, and saying so where none will do."""
+"""Choosing the precision to work in, from a sample of near sites; and saying if none will do."""
 
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from gaussjax._src import precision
-from gaussjax._src.aliases import Tree
+from gaussjax._src.backend import hardware, precision, threads
+from gaussjax._src.backend.aliases import Matrix, Numbers
+from gaussjax._src.backend.lapack import cholesky
+from gaussjax._src.backend.precision import NARROW, WIDE
+from gaussjax._src.backend.pytree import batch_maximum, has_tracer
+from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.pairs import rounding_variance
-from gaussjax._src.precision import NARROW, WIDE
-from gaussjax._src.pytree import batch_maximum, has_tracer, without_gradient
-from gaussjax._src.targets.given import Given
-from gaussjax._src.targets.model import Model, neighbourhoods, precise, settled
-from gaussjax._src.targets.survey import Survey, grain_of, survey
+from gaussjax._src.linalg.regression import Correlations
+from gaussjax._src.targets.model import Law, Model, memoized
 
 T = TypeVar("T")
+Groups = Int[Numbers, "groups size"]
+
+# Float32 does if no two sites are nearer than this to being fully correlated, ...
+_LEAST_DECORRELATION = 1e-4
+# ... nine sites in ten keep this share of their variance given their neighbours, ...
+_LEAST_NARROW_VARIANCE = 1e-3
+# ... and it gets correlations this nearly right. A built-in kernel stays valid on rounded points.
+_MOST_ROUNDING, _MOST_ROUNDING_IF_VALID = 2e-6, 3e-5
+_COMPARED_SITES = 256
 
 # Rounding may move a standard deviation, or the variance of a typical difference, by this share.
 _NOTICEABLE = 0.01
@@ -36,9 +50,49 @@ NO_FLOAT64 = (
 )
 
 
-def _survey(given: Given) -> Survey:
-    groups = neighbourhoods(given).groups
-    sample = without_gradient(given).joint().part(groups.ravel())
+class Survey(NamedTuple):
+    is_hard: Bool[Array, ""]
+    # For each group, one less the highest correlation with its first site that is not 1.
+    decorrelation: Float[Array, " groups"]
+
+
+@hardware.quick_jit()
+def survey(narrow: Covariance, wide: Covariance, groups: Groups) -> Survey:
+    """The two are the same covariance in each precision."""
+    field, rounded = Correlations.of(wide), Correlations.of(narrow)
+    sample = groups.ravel()
+    far = sample[:: max(1, len(sample) // _COMPARED_SITES)]
+    rounding = jnp.abs(rounded.between(sample, far).astype(wide.dtype) - field.between(sample, far))
+    limit = _MOST_ROUNDING_IF_VALID if wide.is_valid else _MOST_ROUNDING
+
+    # The first site goes last, so that its pivot is its variance given the rest.
+    among, eye = jax.vmap(field.among)(groups[:, ::-1]), jnp.eye(groups.shape[1], dtype=bool)[None]
+    pivots = cholesky(jnp.where(eye, 1 + 1e-9, among))[:, -1, -1] ** 2
+    gaps = jnp.where(eye, 1, 1 - jnp.abs(among))
+    is_hard = (
+        ~(rounding <= limit).all()
+        | (jnp.sum(~(pivots > _LEAST_NARROW_VARIANCE)) > len(groups) // 10)
+        | (gaps.min() < _LEAST_DECORRELATION)
+    )
+    is_apart = gaps[:, -1] > 4 * precision.eps(wide.dtype)
+    return Survey(is_hard, jnp.where(is_apart, gaps[:, -1], 1).min(1))
+
+
+def grain_of(matrix: Matrix) -> float:
+    """How coarsely a user's covariances were rounded, by how far they are from semi-definite."""
+    variance = np.diagonal(matrix).astype(np.float64)
+    scale = np.where(variance > 0, 1 / np.sqrt(np.where(variance > 0, variance, 1)), 0)
+    correlations = np.nan_to_num(np.asarray(matrix) * scale[:, None] * scale)
+    lowest = scipy.linalg.eigvalsh(correlations, subset_by_index=(0, 0))[0]
+    if lowest > -1e-12:
+        return 0.0
+    # A power of two, since it is part of what is compiled.
+    return min(precision.eps(np.float32), 2.0 ** np.ceil(np.log2(-lowest / 4)).item())
+
+
+def _survey(law: Law) -> Survey:
+    groups = law.neighbourhoods().groups
+    sample = law.given.joint().excerpt(groups.ravel())
     numbers = np.arange(groups.size, dtype=np.int32).reshape(groups.shape)
     if not has_tracer(groups):  # a site that is in the sample twice has one nugget
         _, first, again = np.unique(np.asarray(groups), return_index=True, return_inverse=True)
@@ -46,25 +100,25 @@ def _survey(given: Given) -> Survey:
     return survey(sample.covariance(NARROW), sample.covariance(WIDE), numbers)
 
 
-@settled
-def surveyed(given: Given) -> Survey:
+@memoized
+def surveyed(law: Law) -> Survey:
     """Of a concrete target. Where the device has no float64, the host's CPU does it."""
     with contextlib.ExitStack() as stack:
         if not precision.has_float64():
-            neighbourhoods(given)
+            law.neighbourhoods()
             stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
-        with precision.x64(True):
-            return jax.device_get(_survey(given))
+        with threads.x64(True):
+            return jax.device_get(_survey(law))
 
 
-@settled
-def model_for(given: Given) -> Model:
+@memoized
+def model_for(law: Law) -> Model:
     """A concrete target in float32 if that will do, and otherwise in float64."""
-    narrow = Model(given, NARROW)
-    if given.dtype == WIDE:
-        return widened(given)
-    is_hard = precision.has_float64() and (surveyed(given).is_hard or _has_far_data(narrow))
-    return widened(given) if is_hard else narrow
+    if law.given.dtype == WIDE:
+        return widened(law)
+    narrow = Model(law, NARROW)
+    is_hard = precision.has_float64() and (surveyed(law).is_hard or _has_far_data(narrow))
+    return widened(law) if is_hard else narrow
 
 
 def _has_far_data(model: Model) -> bool:
@@ -74,54 +128,53 @@ def _has_far_data(model: Model) -> bool:
     return bool(np.abs(deviations).max() > _FARTHEST_NARROW_DATA)
 
 
-@settled
-def widened(given: Given) -> Model:
-    model, source = precise(given), given.joint()
+@memoized
+def widened(law: Law) -> Model:
+    model, source = law.precise(), law.given.joint()
     if source.is_coarse:
-        return Model(given, model.dtype, precision.eps(NARROW))
-    if has_tracer(given) or model.covariance.is_valid:
+        return Model(law, model.dtype, precision.eps(NARROW))
+    if law.is_traced or model.covariance.is_valid:
         return model
-    sites = np.unique(np.asarray(neighbourhoods(given).groups).ravel()[:_GRAIN_SAMPLE])
-    grain = grain_of(source.part(sites).covariance(model.dtype).dense())
-    return Model(given, model.dtype, grain) if grain else model
+    sites = np.unique(np.asarray(law.neighbourhoods().groups).ravel()[:_GRAIN_SAMPLE])
+    grain = grain_of(source.excerpt(sites).covariance(model.dtype).dense())
+    return Model(law, model.dtype, grain) if grain else model
 
 
-def in_precision(given: Given, name: str) -> Model:
+def in_precision(law: Law, dtype: np.dtype) -> Model:
     """As `model_for`, for a run that has begun."""
-    model = model_for(given)
-    if model.dtype == name:
+    model = model_for(law)
+    if model.dtype == dtype:
         return model
-    return widened(given) if name == WIDE else Model(given, NARROW)
+    return widened(law) if dtype == WIDE else Model(law, NARROW)
 
 
-def with_model(given: Given, work: Callable[..., T], *inputs: Tree) -> T:
+def with_model(law: Law, work: Callable[..., T], *inputs: Any) -> T:
     """`work(model, *inputs)`, on the target in its working precision. All may be traced.
 
     Its result must have the same types in either precision, and none wider than the target's.
     """
-    if not has_tracer(given):
-        model = model_for(given)
+    if not law.is_traced:
+        model = model_for(law)
         return precision.working_in(model.widest, functools.partial(work, model), *inputs)
 
-    def wide(given: Given, *inputs: Tree) -> T:
-        return work(widened(given), *inputs)
+    def wide(law: Law, *inputs: Any) -> T:
+        return work(widened(law), *inputs)
 
-    if given.dtype == WIDE or not precision.has_float64():
-        return precision.working_in(given.dtype, wide, given, *inputs)
-
-    def either(given: Given, *inputs: Tree) -> T:
-        is_hard = batch_maximum(_survey(without_gradient(given)).is_hard.astype(np.int32)) > 0
+    def either(law: Law, *inputs: Any) -> T:
+        is_hard = batch_maximum(_survey(law.without_gradient()).is_hard.astype(np.int32)) > 0
         return jax.lax.cond(
-            is_hard, lambda: wide(given, *inputs), lambda: work(Model(given, NARROW), *inputs)
+            is_hard, lambda: wide(law, *inputs), lambda: work(Model(law, NARROW), *inputs)
         )
 
-    return precision.working_in(WIDE, either, given, *inputs)
+    if law.given.dtype == WIDE or not precision.has_float64():
+        return law.working_in(law.given.dtype, wide, *inputs)
+    return law.working_in(WIDE, either, *inputs)
 
 
 def lacks_float64(model: Model) -> bool:
     """Whether a concrete model needs float64, on a device that has none."""
     is_confined = model.dtype == NARROW and not precision.has_float64()
-    return is_confined and bool(surveyed(model.given).is_hard)
+    return is_confined and bool(surveyed(model.law).is_hard)
 
 
 class Blur(NamedTuple):
@@ -133,7 +186,7 @@ class Blur(NamedTuple):
 
 def blur(model: Model, mean: np.ndarray, variance: Callable[[], np.ndarray]) -> Blur:
     """Of a concrete model. The posterior's `variance` is asked for only if the mean is large."""
-    given, found = model.given, surveyed(model.given)
+    given, found = model.given, surveyed(model.law)
     prior = np.asarray(model.covariance.variance(), np.float64)
     added = rounding_variance(prior, np.asarray(mean, np.float64), given.dtype)
     live = prior > (0 if model.covariance.is_valid else _MERE_ROUNDING * prior.max())

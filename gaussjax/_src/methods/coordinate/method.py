@@ -3,30 +3,50 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src import hardware, inputs, primitives
-from gaussjax._src.aliases import ArrayInput, Columns, Count, Numbers, Vector
+from gaussjax._src.backend import hardware, meshes, primitives
+from gaussjax._src.backend.aliases import ArrayInput, Columns, Count, Fields, Numbers, Vector
+from gaussjax._src.backend.pytree import has_tracer, is_traced
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg import costs
+from gaussjax._src.linalg.accuracy import Error, rounding_floor
+from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.base import BurnsIn, Method, Report, State, Status
-from gaussjax._src.methods.coordinate.gauge import Gauge
-from gaussjax._src.methods.coordinate.steps import Stretch, run_steps
-from gaussjax._src.methods.divergence import require_tame, wildest
+from gaussjax._src.linalg.sweeper import BLOCK_SIZE, probe_count
+from gaussjax._src.methods.base import BurnsIn, Method, Report, Request, State, Status, Stream
+from gaussjax._src.methods.coordinate.steps import (
+    EPOCH,
+    REPLAY_BLOCK,
+    Stretch,
+    replay_steps,
+    run_steps,
+)
 from gaussjax._src.methods.integrand import MOST_TERMS, Integrand, Sums, Tally, tally_draws
-from gaussjax._src.methods.request import Request, Stream
-from gaussjax._src.pytree import has_tracer
-from gaussjax._src.records import Fields
+from gaussjax._src.methods.probes import (
+    Readings,
+    completed_pilot,
+    pilot_noise,
+    prior_sweeper,
+    probed_bias,
+    read_probes,
+    require_tame,
+    wildest,
+)
 
-_STEPS_PER_SITE = 100
-_BURN_IN_DOUBLINGS = 6
+_STEPS_PER_SITE = 100  # the paper's
+_BURN_IN_DOUBLINGS = 6  # beyond, a run would be mostly burn-in
 
 Values = Float[Numbers, "chains d"]
+
+_ERROR_READINGS = 8  # points for plot.error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +73,8 @@ class Coordinate(Method):
     _steps_are_short = True
 
     def __post_init__(self) -> None:
-        steps = None if self.steps is None else inputs.as_count("steps", self.steps)
-        burn_in = None if self.burn_in is None else inputs.as_count("burn_in", self.burn_in, 0)
+        steps = None if self.steps is None else parse.as_count("steps", self.steps)
+        burn_in = None if self.burn_in is None else parse.as_count("burn_in", self.burn_in, 0)
         if steps is not None and burn_in is not None and burn_in >= steps:
             raise ValueError(
                 f"burn_in is {burn_in:,}, which leaves none of the {steps:,} steps. "
@@ -79,6 +99,11 @@ class Coordinate(Method):
         chains = np.arange(request.chains, dtype=np.uint32)
         return run_steps(request.model.covariance, state.centred, chains, stretch, None, 1, None)[0]
 
+    def _seconds(self, work: Workload) -> float:
+        sites = work.dim + work.observations
+        steps, rates = self.steps or _STEPS_PER_SITE * sites, costs.rates(work.dtype)
+        return work.draws * steps * sites * rates.entry * rates.wide
+
     def _sampler(self, request: Request) -> "CoordinateSampler":
         return CoordinateSampler(self, request)
 
@@ -96,7 +121,7 @@ def _as_order(order: str | ArrayInput) -> str | tuple[int, ...]:
         return order
     if has_tracer(order):
         raise ValueError("order is traced. Build the Coordinate outside jit.")
-    indices = inputs.as_numbers("order", order)
+    indices = parse.as_numbers("order", order)
     if indices.ndim != 1 or (indices % 1).any() or indices.min() < 0:
         raise ValueError("order must be a one-dimensional array of whole numbers, from 0 up.")
     return tuple(indices.astype(int).tolist())
@@ -113,8 +138,6 @@ class CoordinatePosition:
 
 
 class CoordinateSampler(BurnsIn[CoordinatePosition]):
-    position_type = CoordinatePosition
-
     def __init__(self, method: Coordinate, request: Request) -> None:
         super().__init__(request)
         self.prior = self.model.prior()
@@ -124,9 +147,9 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         self.options = replace(method, steps=steps, burn_in=burn_in)
         self.may_extend = method.burn_in is None and request.bias_limit < math.inf
         self.model.require_valid(steps * dim * request.chains)
-        self.gauge = Gauge(request, self.order)
+        self.gauge = CoordinateGauge(request, self.order)
 
-        self.rows = request.chains + -request.chains % hardware.device_count(request.mesh)
+        self.rows = request.chains + -request.chains % meshes.device_count(request.mesh)
         self.most_steps = min(MOST_TERMS, max(1, hardware.chunk_entries() // (4 * dim * self.rows)))
         self.burn_in = steps if request.integrand is None else burn_in
         kept = steps - burn_in
@@ -237,12 +260,13 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         return np.pad(values, ((0, self.rows - self.request.chains), (0, 0)))
 
     def export(self, position: CoordinatePosition) -> Fields:
-        values = hardware.to_host(position.values)[: self.request.chains]
-        return super().export(replace(position, values=values))
+        values = meshes.to_host(position.values)[: self.request.chains]
+        counts = {"first": position.first, "step": position.step, "kept": position.kept}
+        return {"values": values, "burn_in": position.burn_in, "bias": position.bias, **counts}
 
     def restore(self, fields: Fields) -> CoordinatePosition:
-        position = super().restore(fields)
-        return replace(position, values=self._padded(position.values))
+        rest = (fields[name] for name in ("burn_in", "first", "step", "kept", "bias"))
+        return CoordinatePosition(self._padded(fields["values"]), *rest)
 
 
 @jax.jit
@@ -253,3 +277,68 @@ def _wildest_chain(covariance: Covariance, values: Float[Array, "chains d"]) -> 
 @functools.partial(jax.jit, static_argnums=1)
 def _as_columns(values: Float[Array, "rows d"], chains: int) -> Columns:
     return values[:chains].T
+
+
+class CoordinateGauge:
+    def __init__(self, request: Request, order: np.ndarray | None) -> None:
+        self.request, self.model, self.order = replace(request, mesh=None), request.model, order
+        self.prior = request.model.prior()
+
+    def error(self, steps: int) -> Error:
+        if 4 * steps < self.prior.dim > 2**14:
+            # A pilot would cost far more than so short a chain, and all that it lacks is at most V.
+            total = self.model.covariance.variance().sum()[None]
+            whole = jnp.ones_like(total)
+            return Readings(whole, whole, total, total, whole).to_error(
+                self.model.given.dtype, np.array([steps])
+            )
+        count = 1 if self.request.is_traced else _ERROR_READINGS
+        lengths = sorted({-(-steps * n // count) for n in range(1, count + 1)})
+        found = functools.reduce(Readings.then, (reading for *_, reading in self._probe(lengths)))
+        return jax.lax.stop_gradient(found).to_error(self.model.given.dtype, np.array(lengths))
+
+    def shortest_unbiased(self, lengths: list[int]) -> tuple[int, float]:
+        """The first burn-in whose bias in `h` is within the limit, or the last; and that bias."""
+        for length, (draws, residuals, reading) in zip(lengths, self._probe(lengths), strict=True):
+            bias = probed_bias(self.request, draws, residuals, float(reading.worst[0]))
+            if bias <= self.request.bias_limit:
+                return length, bias
+        return length, bias
+
+    def _probe(self, lengths: list[int]) -> Iterator[tuple[Columns, Columns, Readings]]:
+        """At each chain length: the pilot's draws, the probes' residuals, and their reading."""
+        request = self.request
+        sweeper = prior_sweeper(request, BLOCK_SIZE)
+        pilot = sweeper.zeros(probe_count(self.model.prior().dim))
+        for sweep in range(2):
+            pilot, _ = sweeper.sweep((pilot, None), -1 - sweep, pilot_noise(request, sweep))
+        columns = completed_pilot(request, sweeper.system.to_sites(pilot))
+        draws, step, is_spent = self.model.finish(columns), 0, False
+        most = hardware.chunk_entries() // (self.prior.dim * REPLAY_BLOCK)
+        blocks = max(1, min(64, most, -(-lengths[0] // REPLAY_BLOCK)))
+        negligible = rounding_floor(self.model.given.dtype) / 1e3
+        for length in lengths:
+            if not is_spent:
+                columns = self._replay(columns, step, length, blocks)
+            residuals, step = self.model.finish(columns), length
+            reading = read_probes(self.model, draws, residuals)
+            is_spent = (
+                not has_tracer(reading)
+                and float(max(reading.worst[0], reading.local[0])) < negligible
+            )
+            yield draws, residuals, reading
+
+    def _replay(self, columns: Columns, start: int, stop: int, blocks: int) -> Columns:
+        def piece(columns: Columns, step: Count) -> Columns:
+            left = stop - step if has_tracer(step) else min(stop - int(step), EPOCH)
+            stretch = Stretch.of(self.request, self.order, step, left)
+            return replay_steps(self.prior, columns, stretch, blocks)
+
+        if is_traced(columns):
+            steps = jnp.arange(start, stop, blocks * REPLAY_BLOCK)
+            return primitives.scan(lambda carry, step: (piece(carry, step), None), columns, steps)[
+                0
+            ]
+        for step in range(start, stop, blocks * REPLAY_BLOCK):
+            columns = piece(columns, step).block_until_ready()
+        return columns

@@ -11,15 +11,15 @@ from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src import hardware, noise, primitives
-from gaussjax._src.aliases import Columns, Count, DType, Numbers, Seed, Vector
+from gaussjax._src.backend import hardware, meshes, noise, primitives
+from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Seed, Vector
+from gaussjax._src.backend.pytree import has_tracer, take
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.tiles import product
+from gaussjax._src.methods.base import Request, Stream
 from gaussjax._src.methods.integrand import Integrand, Sums
-from gaussjax._src.methods.request import Request, Stream
-from gaussjax._src.pytree import has_tracer, take
 
-REPLAY_BLOCK = 256
+REPLAY_BLOCK = 256  # as many as a sweep's block, and for the same reason
 # Step counters are 32 bits wide, so each run of this many steps has seeds of its own.
 EPOCH = 2**30
 
@@ -51,7 +51,7 @@ class Stretch(NamedTuple):
         return noise.normal(self.noise_seed, noise.counters(self.first, length), chain, dtype)
 
 
-@hardware.hot(5, 6)
+@hardware.vector_jit(5, 6)
 def run_steps(
     covariance: Covariance,
     values: Float[Array, "chains d"],
@@ -67,7 +67,7 @@ def run_steps(
     """
     run = jax.vmap(functools.partial(_one_chain, length), (None, 0, 0, None, None))
     if mesh is not None:
-        whole, divided = PartitionSpec(), PartitionSpec(hardware.AXIS)
+        whole, divided = PartitionSpec(), PartitionSpec(meshes.AXIS)
         specs = (whole, divided, divided, whole, whole)
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False)
     return run(covariance, values, chains, stretch, observed)
@@ -106,7 +106,7 @@ def _one_chain(
     return values, sums
 
 
-@hardware.hot(3)
+@hardware.vector_jit(3)
 def replay_steps(
     covariance: Covariance, columns: Columns, stretch: Stretch, blocks: int
 ) -> Columns:

@@ -1,0 +1,97 @@
+"""Factorisations and triangular solves of many matrices, which a CPU takes one at a time.
+
+Given a batch, jaxlib's CPU kernels wait on the thread pool that they run on, so two at once can
+hang a small machine for good. Accelerators take the batch whole.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from gaussjax._src.backend import primitives
+from gaussjax._src.backend.products import matmul
+
+Squares = Float[Array, "*batch n n"]
+Sides = Float[Array, "*batch n k"]
+
+
+def _in_turn(
+    name: str, function: Callable[..., Array], jvp: Callable[..., tuple[Array, Array]] | None = None
+) -> Callable[..., Array]:
+    """`function` of matrices, over any leading axes and under `vmap`.
+
+    It is a primitive because `custom_vmap` recurses for ever under a second derivative.
+    """
+
+    def in_a_loop(*stacks: Array) -> Array:
+        if stacks[0].ndim == 2:
+            return function(*stacks)
+        flat = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
+        results = jax.lax.map(lambda matrices: function(*matrices), flat)
+        return results.reshape(stacks[0].shape[:-2] + results.shape[1:])
+
+    def batch(stacks: Sequence[Array], axes: primitives.Axes) -> tuple[Array, int]:
+        if axes[0] is None and axes[1] is not None:
+            # More right-hand sides for the same matrices.
+            sides = jnp.moveaxis(stacks[1], axes[1], -1)
+            flat = sides.reshape(*sides.shape[:-2], sides.shape[-2] * sides.shape[-1])
+            return primitive.bind(stacks[0], flat).reshape(sides.shape), sides.ndim - 1
+        return primitive.bind(*jax.vmap(lambda *each: each, tuple(axes))(*stacks)), 0
+
+    primitive = primitives.define(name, function, batch=batch, jvp=jvp, on_cpu=in_a_loop)
+    return lambda *stacks: primitive.bind(*primitives.alike(*stacks))
+
+
+def _cholesky_jvp(primals: tuple[Squares], slopes: tuple[Squares]) -> tuple[Squares, Squares]:
+    lower = cholesky(*primals)
+    return lower, cholesky_slope(lower, *slopes)
+
+
+# The transpose of a row-major matrix is free, and already in LAPACK's layout.
+_factorise = _in_turn(
+    "cholesky_in_turn",
+    lambda a: jax.lax.linalg.cholesky(a.mT, symmetrize_input=False),
+    _cholesky_jvp,
+)
+_substitute = {
+    transposed: _in_turn(
+        "solve_in_turn",
+        functools.partial(
+            jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed
+        ),
+    )
+    for transposed in (False, True)
+}
+
+
+def cholesky(matrices: Squares) -> Squares:
+    """The lower factors of symmetric matrices; NaN where there is none."""
+    return _factorise(matrices)
+
+
+def cholesky_slope(lower: Squares, change: Squares) -> Squares:
+    """How a factor moves with its matrix."""
+    inner = solve_lower(lower, solve_lower(lower, change).mT)
+    return matmul(lower, (jnp.tril(inner) + jnp.tril(inner, -1)) / 2)
+
+
+def solve_lower(lower: Squares, sides: Sides, transposed: bool = False) -> Sides:
+    """`lower⁻¹ sides`, or the same for its transpose."""
+    if not sides.size:
+        return sides
+    lower, sides = primitives.alike(lower, sides)
+    return jax.lax.custom_linear_solve(
+        lambda vectors: matmul(lower.mT if transposed else lower, vectors),
+        sides,
+        lambda _, vectors: _substitute[transposed](lower, vectors),
+        lambda _, vectors: _substitute[not transposed](lower, vectors),
+    )
+
+
+def solve_factored(lower: Squares, sides: Sides) -> Sides:
+    """`(lower lowerᵀ)⁻¹ sides`."""
+    return solve_lower(lower, solve_lower(lower, sides), transposed=True)

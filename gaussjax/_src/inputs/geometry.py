@@ -1,0 +1,112 @@
+"""Coordinates: reading them, centring them, and placing degrees on the globe."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Points
+from gaussjax._src.backend.exceptions import public
+from gaussjax._src.backend.pytree import has_tracer, namespace, record
+from gaussjax._src.inputs import labels, parse
+
+EARTH_RADIUS_KM = 6371.0
+
+_MOST_AXES_A_POINT = 16  # 2 or 3 points with more are likelier transposed than meant
+_QUARTILE_SAMPLES = 4096  # they give a quartile to a percent
+_OUTLYING = 16  # in quartile ranges; a centre so far off costs the rest four bits
+
+
+@public
+def latlon(lat: ArrayInput, lon: ArrayInput) -> Float[np.ndarray, "d 3"]:
+    """Turn degrees into `(d, 3)` kilometres on a sphere of radius 6371.
+
+    Distances between the results are chords, so any kernel valid in three dimensions is valid on
+    the globe. The result is float64 NumPy, so that nothing is rounded before centring.
+
+    Args:
+        lat: Latitudes, from -90 to 90. Arrays of any shape are flattened.
+        lon: Longitudes of the same shape, in any range: -180 to 180, 0 to 360 or beyond.
+    """
+    if has_tracer(lat, lon):
+        raise ValueError("lat and lon are traced. Call latlon outside jit and pass its result in.")
+    labels.warn_if_misaligned(lat=lat, lon=lon)
+    lat = parse.as_numbers("lat", lat).astype(np.float64)
+    lon = parse.as_numbers("lon", lon).astype(np.float64)
+    if lat.shape != lon.shape and lat.ndim and lon.ndim:
+        raise ValueError(
+            f"lat has shape {lat.shape} and lon {lon.shape}. Give one of each for every point; "
+            "for a grid, expand its axes with numpy.meshgrid."
+        )
+    if np.abs(lat).max() > 90:
+        raise ValueError(
+            f"lat has the latitude {lat.ravel()[np.abs(lat).argmax()]:g}, beyond ±90. "
+            "Are lat and lon swapped?"
+        )
+    lat, lon = (angle.ravel() for angle in np.broadcast_arrays(lat, lon))
+    # One place gives one point however it is written: 10° or 370°, or any longitude at a pole.
+    ring = np.where(np.abs(lat) == 90, 0.0, np.cos(np.radians(lat)))
+    east = np.radians(np.round(lon % 360, 11) % 360)
+    unit = [ring * np.cos(east), ring * np.sin(east), np.sin(np.radians(lat))]
+    return EARTH_RADIUS_KM * np.stack(unit, axis=1)
+
+
+@record
+class Coordinates:
+    """Points in the working precision: less an origin taken off before rounding, and as given."""
+
+    centred: Points
+    given: Points
+
+
+def as_points(value: ArrayInput, axes: int | None = None) -> Float[Numbers, "d q"]:
+    """A `(d, q)` array of coordinates, with `q` equal to `axes` if that is given."""
+    points = parse.as_numbers("points", value)
+    shape = points.shape
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2:
+        raise ValueError(f"points has shape {shape}. Give (d, q), one row a point, or (d,).")
+    rows, columns = points.shape
+    if axes is not None and columns != axes:
+        hint = " It is probably transposed." if rows == axes else ""
+        raise ValueError(
+            f"points has shape {shape}, but the target's points have {axes} coordinates. "
+            f"Give shape (n, {axes}).{hint}"
+        )
+    return points
+
+
+def refuse_transposed(points: Float[Numbers, "d q"]) -> None:
+    rows, columns = points.shape
+    if rows in (2, 3) and columns > _MOST_AXES_A_POINT * rows:
+        raise ValueError(
+            f"points has shape {points.shape}: {rows} points with {columns} coordinates each, so "
+            "it is probably transposed. Pass points.T; if the shape is meant, give the kernel a "
+            "length_scale for each axis, or pass a frame with named columns."
+        )
+
+
+def midpoint(points: Float[Numbers, "d q"], dtype: DType) -> Float[Numbers, "2 q"]:
+    """The centre of the points' box: a rounded part, and what rounding left out."""
+    if has_tracer(points):
+        return _in_two(jax.lax.stop_gradient(points.min(0) / 2 + points.max(0) / 2), dtype)
+    return _in_two(
+        points.min(0).astype(np.float64) / 2 + points.max(0).astype(np.float64) / 2, dtype
+    )
+
+
+def origin(points: Float[Numbers, "d q"], dtype: DType) -> Float[Numbers, "2 q"]:
+    """As `midpoint`, but in the midst of the points along any axis that has far outliers."""
+    xp = namespace(points)
+    centre = midpoint(points, dtype)
+    some = points[:: max(1, len(points) // _QUARTILE_SAMPLES)]
+    some = xp.sort(jax.lax.stop_gradient(some) if has_tracer(points) else some, axis=0)
+    low, median, high = (some[(len(some) - 1) * quarters // 4] for quarters in (1, 2, 3))
+    offset = xp.abs(centre[0].astype(median.dtype) - median)
+    is_pulled = (offset > _OUTLYING * (high - low)) & (high > low)
+    return xp.where(is_pulled[None], _in_two(median, dtype), centre)
+
+
+def _in_two(point: Float[Numbers, " q"], dtype: DType) -> Float[Numbers, "2 q"]:
+    xp, high = namespace(point), point.astype(dtype)
+    return xp.stack([high, (point - high.astype(point.dtype)).astype(dtype)])

@@ -1,0 +1,191 @@
+"""Turning what users pass into checked arrays.
+
+Concrete input comes back as NumPy, at full precision. Of traced input only the shape is checked.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers
+from gaussjax._src.backend.pytree import has_tracer, namespace
+
+
+def as_numbers(
+    name: str, value: ArrayInput, *, infinite: bool = False, empty: bool = False
+) -> Numbers:
+    """An array of real numbers. Floating types are kept; others become float64."""
+    if has_tracer(value):
+        traced = jnp.asarray(value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        where = _whereabouts(np.ma.getmaskarray(value))
+        raise ValueError(f"{name} has masked (missing) values{where}. Drop or fill them.")
+    array = _to_floats(name, value)
+    if array.size == 0:
+        if empty:
+            return array
+        raise ValueError(f"{name} is empty (shape {array.shape}). Give at least one value.")
+    if np.isnan(array.min()):
+        where = _whereabouts(np.isnan(array))
+        raise ValueError(
+            f"{name} has NaN or missing values{where}. Drop those rows from every argument, as "
+            "with frame.dropna() or a mask from numpy.isfinite, or fill them."
+        )
+    if not infinite and not np.isfinite([array.min(), array.max()]).all():
+        where = _whereabouts(np.isinf(array))
+        raise ValueError(f"{name} has infinite values{where}. Every value must be finite.")
+    return array
+
+
+def _to_floats(name: str, value: object) -> np.ndarray:
+    if hasattr(value, "data_vars"):
+        raise ValueError(f"{name} is an xarray Dataset. Pass one of its variables, or stack them.")
+    if hasattr(value, "columns") and hasattr(value, "items"):
+        columns = [_to_floats(f"{name} (column {key!r})", column) for key, column in value.items()]
+        return np.stack(columns, axis=1) if columns else np.empty((0, 0))
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from None
+    if array.dtype.kind == "O":
+        return _objects_to_floats(name, array)
+    if array.dtype.kind in "US":
+        raise ValueError(f"{name} holds text, not numbers. Convert it, or leave it out.")
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex. Give real numbers.")
+    return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+
+
+def _objects_to_floats(name: str, array: np.ndarray) -> np.ndarray:
+    def convert(item: Any) -> float:
+        if item is None or type(item).__name__ == "NAType":
+            return np.nan
+        if isinstance(item, str | bytes):
+            raise ValueError(
+                f"{name} holds text such as {item!r}, not numbers. Convert it, or leave it out."
+            )
+        try:
+            return float(item)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must hold numbers, not {type(item).__name__}.") from None
+
+    return np.array([convert(item) for item in array.flat]).reshape(array.shape)
+
+
+def _whereabouts(mask: Numbers) -> str:
+    if mask.ndim == 0:
+        return ""
+    return f" ({mask.sum()} in all, the first in row {np.argwhere(mask)[0][0]})"
+
+
+def as_scalar(name: str, value: ArrayInput) -> Float[Numbers, ""]:
+    array = as_numbers(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}.")
+    return array
+
+
+def as_vector(name: str, value: ArrayInput, size: int) -> Float[Numbers, "*size"]:
+    """A scalar, or one value for each of `size` rows."""
+    array = as_numbers(name, value)
+    if array.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a scalar, or shape ({size},): one value a row."
+        )
+    return array
+
+
+def positive(name: str, array: Numbers) -> Numbers:
+    if not has_tracer(array) and array.min() <= 0:
+        raise ValueError(f"{name} must be positive, but {array.min():g} is zero or negative.")
+    return array
+
+
+def non_negative(name: str, array: Numbers) -> Numbers:
+    if not has_tracer(array) and array.min() < 0:
+        raise ValueError(
+            f"{name} has the negative value {array.min():g}{_whereabouts(array < 0)}. "
+            "It must be zero or more."
+        )
+    return array
+
+
+def as_positive_float(name: str, value: ArrayInput) -> float:
+    return float(positive(name, as_scalar(name, value)))
+
+
+def as_count(name: str, value: object, minimum: int = 1) -> int:
+    """A whole number; floats such as 1e6 count."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        count = operator.index(value)  # type: ignore[arg-type]
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number (and static under jit), not {value!r}.")
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {count}.")
+    return count
+
+
+def working_dtype(array: Numbers) -> np.dtype:
+    """float64 if JAX has it enabled and `array` is not float32, else float32."""
+    wide = array.dtype == np.float64
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def copy_in_range(name: str, array: Numbers, dtype: DType) -> Numbers:
+    """A copy to keep, unrounded. Values that would overflow `dtype`, or all vanish, are refused."""
+    if has_tracer(array):
+        return array
+    largest, limits = max(array.max(initial=0), -array.min(initial=0)), np.finfo(dtype)
+    if float(largest) > float(limits.max) or 0 < float(largest) < float(limits.tiny):
+        raise ValueError(
+            f"{name} has magnitude {largest:g}, outside the range of {limits.dtype}. "
+            "Change its units, or use float64 (enable jax_enable_x64)."
+        )
+    return np.array(array)
+
+
+def copy_vector(name: str, array: Numbers, size: int, dtype: DType) -> Float[Numbers, " size"]:
+    """As `copy_in_range`, with a scalar spread over `size` rows."""
+    xp = namespace(array)
+    return copy_in_range(name, xp.broadcast_to(array, (size,)), dtype)
+
+
+def as_indices(name: str, array: Numbers, size: int) -> Int[Numbers, " n"]:
+    if not has_tracer(array):
+        for is_bad, cause in [
+            (array % 1 != 0, "not an integer"),
+            ((array < 0) | (array >= size), "out of range"),
+        ]:
+            if is_bad.any():
+                raise ValueError(
+                    f"{name} has {array[is_bad][0]:g}, which is {cause}{_whereabouts(is_bad)}. "
+                    f"Give whole numbers from 0 to {size - 1}."
+                )
+    return array.astype(np.int32)
+
+
+def is_constant(array: Numbers) -> bool:
+    return array.ndim == 0 or (not has_tracer(array) and bool(array.min() == array.max()))
+
+
+def as_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def as_level(value: ArrayInput) -> float:
+    if not 0 < (level := float(as_scalar("level", value))) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level:g}.")
+    return level

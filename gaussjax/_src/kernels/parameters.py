@@ -1,0 +1,100 @@
+"""What a kernel declares of its parameters, and what may be true of it."""
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaussjax._src.backend.aliases import ArrayInput, Numbers
+from gaussjax._src.backend.pytree import has_tracer
+from gaussjax._src.inputs import matrices, parse
+from gaussjax._src.inputs.parse import as_numbers
+
+
+class Kind(enum.Enum):
+    LENGTH = enum.auto()  # positive, in the units of its axes; one, or one an axis
+    RATIO = enum.auto()  # the same, with no units
+    VARIANCE = enum.auto()  # zero or more; it multiplies the kernel
+    MATRIX = enum.auto()  # positive semi-definite; it multiplies the kernel
+    SHAPE = enum.auto()  # a number within limits
+    ROTATION = enum.auto()  # None, an angle or an orthogonal matrix
+
+
+class Parameter(NamedTuple):
+    name: str
+    kind: Kind
+    is_fitted: bool = False
+    limits: tuple[float, float] = (0, math.inf)  # zero itself is out
+    advice: str = ""  # for a value beyond them
+
+    @property
+    def is_by_axis(self) -> bool:
+        return self.kind in (Kind.LENGTH, Kind.RATIO)
+
+    def read(self, value: Any) -> Any:
+        """The user's value, checked as far as it is concrete."""
+        name = self.name
+        if self.kind is Kind.ROTATION:
+            return None if value is None else _as_rotation(value)
+        if self.kind is Kind.VARIANCE:
+            return parse.non_negative(name, parse.as_scalar(name, value))
+        if self.kind is Kind.MATRIX:
+            matrix = matrices.as_covariance(name, value)
+            if not has_tracer(matrix):
+                matrices.require_semidefinite(name, np.asarray(matrix))
+            return matrix
+        if self.is_by_axis:
+            scales = parse.positive(name, parse.as_numbers(name, value))
+            if scales.ndim > 1:
+                raise ValueError(
+                    f"{name} has shape {scales.shape}. Give a scalar, or one value an axis."
+                )
+            return scales
+        number, (low, high) = parse.as_scalar(name, value), self.limits
+        if not has_tracer(number) and not (low <= number <= high and number > 0):
+            span = f"from {low:g} to" if low else "positive and at most"
+            raise ValueError(f"{name} must be {span} {high:g}, not {number:g}. {self.advice}")
+        return number
+
+    def require_axes(self, value: Any, axes: int) -> None:
+        shape = None if value is None else np.shape(value)
+        if self.is_by_axis and shape not in ((), (1,), (axes,)):
+            raise ValueError(
+                f"{self.name} has {np.size(value)} values, but the points have {axes} axes. Give a "
+                "scalar, or one value an axis; and one row a point, since the points may be "
+                "transposed."
+            )
+        if self.kind is Kind.ROTATION and shape not in (None, (axes, axes), *[()] * (axes > 1)):
+            raise ValueError(
+                f"rotation has shape {shape}, but the points have {axes} axes. Give an angle (for "
+                f"two axes or more) or a ({axes}, {axes}) matrix."
+            )
+
+
+VARIANCE = Parameter("variance", Kind.VARIANCE, is_fitted=True)
+
+
+class Traits(NamedTuple):
+    """Each holds for a sum or a product if it does for all its parts."""
+
+    valid: bool = True  # positive semi-definite by construction
+    radial: bool = True  # valid, and it falls as any feature's difference grows
+    stationary: bool = True  # it depends on the difference of the points alone
+    isotropic: bool = True  # the points themselves serve as its embedding, whatever its parameters
+
+
+def _as_rotation(value: ArrayInput) -> Numbers:
+    rotation = as_numbers("rotation", value)
+    if rotation.ndim == 0:
+        return rotation
+    if rotation.shape != rotation.shape[:1] * 2:
+        raise ValueError(f"rotation has shape {rotation.shape}. Give an angle or a square matrix.")
+    if not has_tracer(rotation):
+        product = rotation.T @ rotation
+        if not np.allclose(product, np.eye(len(rotation)), atol=1e-3):
+            raise ValueError(
+                "rotation is not orthogonal. Its columns must be perpendicular unit vectors; "
+                "put any stretching in length_scale."
+            )
+    return rotation

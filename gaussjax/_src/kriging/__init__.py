@@ -1,0 +1,1 @@
+"""Predicting some sites from others, given their covariances."""

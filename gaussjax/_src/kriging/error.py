@@ -1,0 +1,124 @@
+"""The error of conditional draws from a root, relative to the posterior's variances.
+
+A conditional draw is `A x`, where `x` is a prior draw and `A` is Matheron's rule. So to first order
+its covariance is off by `A (Cov x - V) Aᵀ`, which is searched as a prior's error is.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from gaussjax._src.backend import hardware
+from gaussjax._src.backend.aliases import Columns, Sites, Vector
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import is_traced, take
+from gaussjax._src.kriging.predictor import Kriging
+from gaussjax._src.kriging.solvers import noisy_draws
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.pairs import Pairs, least_variance
+from gaussjax._src.linalg.tiles import product
+from gaussjax._src.roots.base import Outline, Root
+from gaussjax._src.roots.error import Chosen, Gap, Image, best_of_blocks, differences
+
+# They give each variance to a quarter, which is enough to choose sites by. Those tried get theirs.
+_PILOT_DRAWS = 32
+# `V` meets only the observations with the largest weights, so many that it costs these entries.
+_ENTRIES, _LEAST_SUPPORT = 2**29, 4096
+# With more sites × observations than this, sums of columns would lose too many of their weights.
+_MOST_HINTED_ENTRIES = 2**30
+_SEED = np.array([0, 3], np.uint32)
+
+
+class PosteriorGap(Gap):
+    # A round takes two solves, so it must promise more than a prior's.
+    traced_rounds, most_rounds, growth, most_pair_batches = 0, 4, 1.3, 1
+
+    def __init__(self, root: Root, prior: Covariance, kriging: Kriging, pairs: Pairs) -> None:
+        """`root` is of the noise-free field, at the target's sites and then the observed ones."""
+        self.root, self.prior, self.kriging = root, prior, kriging
+        pilot = kriging.finish(noisy_draws(root, prior.nugget, _SEED, _PILOT_DRAWS))
+        found = _from_pilot(pilot, prior, pairs, root.outline(pairs))
+        self.outline, self.scale, self.pairs, self.suspects, risk = found
+        entries = prior.dim * kriging.solver.observed.dim
+        self.hint = risk if entries > _MOST_HINTED_ENTRIES or is_traced(root, prior) else None
+
+    def _gaps(self, sites: Chosen, mixing: Array) -> tuple[Columns, Columns, Float[Array, " k"]]:
+        """`Aᵀ` times some combinations of sites, `Cov x - V` times that, and their variances."""
+        root, prior = self.root, self.prior
+        weights = self.kriging.weights_of(sites, mixing).astype(root.dtype)
+        residual, kept, support = _residuals(sites, mixing, weights, prior)
+        gaps = root.covariance_times(kept) - product(prior, *support)
+        return residual, gaps, _variances(root.colour_transposed(residual), prior.nugget, residual)
+
+    def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:
+        _, gaps, variances = self._gaps(sites, mixing)
+        figures = _deviations_and_shifts(
+            variances, self.prior, sites, mixing, self.kriging.weights, gaps
+        )
+        return Image(self.kriging.finish(gaps), *figures)
+
+    def local_errors(self, pairs: Pairs) -> Float[Array, " pairs"]:
+        return _relative_errors(pairs, *self._gaps(*differences(pairs)))
+
+
+@hardware.quick_jit()
+def _from_pilot(
+    pilot: Columns, prior: Covariance, pairs: Pairs, outline: Outline
+) -> tuple[Outline, Vector, Pairs, tuple[Chosen, Array], Vector]:
+    dim = len(pilot)
+    outline = replace(outline, deviation=outline.deviation[:dim])
+    variance = jnp.maximum(jnp.mean(pilot**2, axis=1), least_variance(prior)[:dim])
+    scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0)
+    pairs = replace(pairs, spread=jnp.mean(pairs.differences(pilot) ** 2, axis=1))
+    # A misfit matters most where the posterior is narrow. It is no error, so it only ranks sites.
+    risk = 1e-3 * outline.site_misfits() * outline.deviation * scale
+    # The widest sites are far from the data, and so lean on the root's longest correlations.
+    return outline, scale, pairs, best_of_blocks(outline, variance / variance.max()), risk
+
+
+@hardware.quick_jit()
+def _residuals(
+    sites: Chosen, mixing: Array, weights: Columns, prior: Covariance
+) -> tuple[Columns, Columns, tuple[Sites, Columns]]:
+    """The chosen rows of `A`; those with their small weights left out; and what is left in."""
+    dim, scale = prior.dim - len(weights), prior.scale()
+    residual = jnp.vstack(
+        [jnp.zeros((dim, mixing.shape[1]), weights.dtype).at[sites].add(mixing), -weights]
+    )
+    sizes = jnp.abs(residual) / scale[:, None]
+    shares = (sizes / jnp.maximum(sizes.max(0, keepdims=True), 1e-30)).max(1).at[sites].set(2)
+    count = min(len(weights) + min(dim, len(sites)), max(_LEAST_SUPPORT, _ENTRIES // len(residual)))
+    support = jax.lax.top_k(shares.astype(np.float32), count)[1]
+    kept = jnp.zeros_like(residual).at[support].set(residual[support])
+    return residual, kept, take((prior.sites(), residual), support)
+
+
+@hardware.quick_jit()
+def _variances(whitened: Columns, nugget: Vector, residual: Columns) -> Float[Array, " k"]:
+    return jnp.sum(whitened**2, axis=0) + jnp.sum(nugget[:, None] * residual**2, axis=0)
+
+
+@hardware.quick_jit()
+def _deviations_and_shifts(
+    variances: Float[Array, " k"],
+    prior: Covariance,
+    sites: Chosen,
+    mixing: Array,
+    weights: Float[Array, "n 1"],
+    gaps: Columns,
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    floor = jnp.sum(least_variance(prior)[sites, None] * mixing**2, axis=0)
+    shifts = matmul(weights.T.astype(gaps.dtype), gaps[-len(weights) :])[0]
+    return jnp.sqrt(jnp.maximum(variances, floor)), shifts
+
+
+@hardware.quick_jit()
+def _relative_errors(
+    pairs: Pairs, residual: Columns, gaps: Columns, variances: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    least = jnp.maximum(variances, pairs.relative(pairs.floor))
+    return jnp.abs(jnp.sum(residual * gaps, axis=0)) / jnp.where(least > 0, least, 1)

@@ -1,0 +1,235 @@
+"""Ways to solve with the covariance of some observations."""
+
+import abc
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from gaussjax._src.backend import hardware, meshes, noise, precision, primitives
+from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Real, Seed, Vector
+from gaussjax._src.backend.pytree import is_traced, take, without_gradient
+from gaussjax._src.linalg.block_step import Noise
+from gaussjax._src.linalg.conjugate import ConjugateGradients
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.pairs import Space
+from gaussjax._src.linalg.regression import Correlations
+from gaussjax._src.linalg.sweeper import Sweeper
+from gaussjax._src.linalg.tiles import product
+from gaussjax._src.roots.base import Root
+from gaussjax._src.roots.dense import DenseRoot, factorise
+from gaussjax._src.roots.sparse.build import factorise_at_once
+from gaussjax._src.roots.sparse.plan import plan_for
+from gaussjax._src.roots.sparse.root import Inverse, SparseRoot
+
+AtObservations = Float[Array, "n k"]
+
+# The rounding error of a prediction, in standard deviations, that is still accepted.
+_PREDICTION_ROUNDING = 3e-3
+_LARGEST_JITTER = 0.1  # of their variance; more would no longer be interpolation
+
+_WINDOW = 4  # sweeps differ, so a direction is made conjugate to a few; each is stored
+_SWEEPS_TO_DRAW = 3  # ordinary targets need one or two
+
+_NEIGHBOURS = 96  # a preconditioner need only be near
+# A pivot under this is the factorisation's own ridge, at a repeated site.
+_LEAST_PIVOT = 1e-6
+
+
+def noisy_draws(root: Root, nugget: Vector, seed: Seed, count: int, first: Count = 0) -> Columns:
+    """From a root of the noise-free field."""
+    return noise.add_noise(root.draw(seed, count, first), nugget, noise.derive(seed, 0), first)
+
+
+class Solver(abc.ABC):
+    """`observed` has the covariance `V`, and `C` is that of `wanted` with it."""
+
+    is_exact = True
+    is_reentrant = False  # whether several threads gain by solving at once
+
+    def __init__(self, wanted: Covariance, observed: Covariance) -> None:
+        self.wanted, self.observed = wanted, observed
+
+    @abc.abstractmethod
+    def solve(self, vectors: AtObservations, has_data: bool = False) -> AtObservations:
+        """`V⁻¹ vectors`. The first may be the data, which may be far larger than any draw."""
+
+    @abc.abstractmethod
+    def simulate(self, seed: Seed, count: int) -> AtObservations:
+        """Draws with the covariance `V`."""
+
+    def spread(self, weights: AtObservations) -> Columns:
+        """`C weights`."""
+        return product(self.wanted, self.observed.sites(), weights)
+
+    def gather(self, sites: Int[Numbers, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
+        """Some columns of `Cᵀ`, times `mixing`."""
+        return product(self.observed, take(self.wanted.sites(), sites), mixing)
+
+    def cross(self, sites: Int[Numbers, " k"]) -> AtObservations:
+        """Some columns of `Cᵀ`."""
+        return _cross(self.observed, self.wanted, sites)
+
+
+@jax.jit
+def _cross(observed: Covariance, wanted: Covariance, index: Int[Array, " k"]) -> AtObservations:
+    return observed.tile(
+        observed.sites(), jax.lax.optimization_barrier(take(wanted.sites(), index))
+    )
+
+
+class FactoredSolver(Solver):
+    """By a dense factor, with the least added noise, usually none, that gives one.
+
+    `jitter` is the share of its variance that each observation was given as noise.
+    """
+
+    is_reentrant = True
+
+    def __init__(self, wanted: Covariance, observed: Covariance, values: AtObservations) -> None:
+        super().__init__(wanted, observed)
+        least, scale = 32 * precision.eps(observed.dtype), observed.scale()
+        self.jitter: Real = 0.0
+        if is_traced(observed, values):
+            self.jitter = _least_jitter(*without_gradient((observed, values)), least)
+            self.factor = factorise(observed, scale, self.jitter)
+            return
+        while not _is_well_solved(factor := factorise(observed, scale, self.jitter), values):
+            self.jitter = max(least, 8 * float(self.jitter))
+            if self.jitter > _LARGEST_JITTER:
+                raise ValueError(
+                    "values: the observations are too nearly dependent, and too far from anything "
+                    "this kernel produces, to be interpolated. Give them more noise, or use a "
+                    "rougher kernel."
+                )
+        self.factor = factor
+
+    def solve(self, vectors: AtObservations, has_data: bool = False) -> AtObservations:
+        return self.factor.solve(vectors)
+
+    def simulate(self, seed: Seed, count: int) -> AtObservations:
+        return self.factor.draw(seed, count)
+
+
+@jax.jit
+def _is_well_solved(factor: DenseRoot, values: AtObservations) -> Bool[Array, ""]:
+    scale = factor.scale[:, None]
+    size = jnp.maximum(1, jnp.abs(values * scale).max())
+    # Large weights cancel in a prediction, and leave their rounding behind.
+    rounding = precision.eps(values.dtype) * jnp.linalg.norm(factor.solve(values) / scale)
+    return factor.is_sound() & (rounding <= _PREDICTION_ROUNDING * size)
+
+
+@jax.jit
+def _least_jitter(observed: Covariance, values: AtObservations, least: Real) -> Array:
+    def is_too_little(jitter: Array) -> Array:
+        factor = factorise(observed, observed.scale(), jitter)
+        return ~_is_well_solved(factor, values) & (jitter < _LARGEST_JITTER)
+
+    none = jnp.zeros((), observed.dtype)
+    return primitives.while_loop(is_too_little, lambda jitter: jnp.maximum(least, 8 * jitter), none)
+
+
+class SweptSolver(Solver):
+    """For any covariance, in time `n²`, with a Gauss-Seidel sweep as the preconditioner.
+
+    A sweep gives both a direction and its product with `V`, so only the last check needs another.
+    """
+
+    def __init__(self, wanted: Covariance, observed: Covariance) -> None:
+        super().__init__(wanted, observed)
+        self._sweeper = Sweeper(observed, np.zeros(2, np.uint32))
+        self._tolerance = 1e-4 if observed.dtype == np.float32 else 1e-8
+
+    def solve(self, vectors: AtObservations, has_data: bool = False) -> AtObservations:
+        relax, scale = self._sweeper.relax, self._sweeper.system.scale
+        method = ConjugateGradients(self._times, relax, scale, self._tolerance, _WINDOW)
+        return method.solve(vectors, has_data)
+
+    def _times(self, weights: AtObservations) -> AtObservations:
+        observed = self.observed
+        return product(observed, observed.sites(), weights) + observed.nugget[:, None] * weights
+
+    def simulate(self, seed: Seed, count: int) -> AtObservations:
+        values = self._sweeper.zeros(count)
+        for sweep in range(_SWEEPS_TO_DRAW):
+            source = Noise(noise.derive(seed, sweep), np.arange(count, dtype=np.uint32))
+            values, _ = self._sweeper.sweep((values, None), sweep, source)
+        return self._sweeper.system.to_sites(values)
+
+
+def preconditioner(observed: Covariance, space: Space, dtype: DType) -> Inverse:
+    plan = plan_for(space, _NEIGHBOURS)
+    return Inverse.of(factorise_at_once(Correlations.of(observed), plan, dtype))
+
+
+def _tolerance(joint: SparseRoot, noise_shares: Vector) -> float:
+    """A residual acts as an error in the data: it must be small beside the least they leave open.
+
+    That is at a site very near an observation, unless all the observations are noisy.
+    """
+    pivots = meshes.to_host(joint.pivots())
+    tightest = pivots.min(where=pivots > _LEAST_PIVOT, initial=1)
+    least = max(tightest, meshes.to_host(noise_shares).min() ** 0.5)
+    return float(min(2e-3 * least, 2e-4))
+
+
+class SparseSolver(Solver):
+    """In near-linear time, with a sparse root of the noise-free field at all the sites.
+
+    Two passes of that root are the product, and a small root of the noisy observations is the
+    preconditioner. Wanted sites come first in the root's numbering, and then the observed ones.
+    """
+
+    is_exact = False
+
+    def __init__(
+        self, wanted: Covariance, observed: Covariance, joint: SparseRoot, helper: Inverse
+    ) -> None:
+        super().__init__(wanted, observed)
+        self._joint, self._helper, self._scale = joint, helper, observed.scale()
+        self._tolerance = _tolerance(joint, observed.nugget * self._scale**2)
+
+    def _times(self, weights: AtObservations) -> Columns:
+        return self._joint.covariance_times(_after_zeros(weights, self.wanted.dim))
+
+    def solve(self, vectors: AtObservations, has_data: bool = False) -> AtObservations:
+        def times(weights: AtObservations) -> AtObservations:
+            return _with_noise(self._times(weights), self.observed.nugget, weights)
+
+        def relax(residual: AtObservations, _: int) -> tuple[AtObservations, AtObservations]:
+            direction = self._helper.times(residual)
+            return direction, times(direction)
+
+        is_local = self._joint.mesh is None and hardware.on_cpu()
+        method = ConjugateGradients(times, relax, self._scale, self._tolerance, 1, is_local)
+        return method.solve(vectors, has_data)
+
+    def spread(self, weights: AtObservations) -> Columns:
+        return self._times(weights)[: self.wanted.dim]
+
+    def gather(self, sites: Int[Numbers, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
+        vectors = jnp.zeros((self._joint.dim, mixing.shape[1]), mixing.dtype).at[sites].add(mixing)
+        return self._joint.covariance_times(vectors)[self.wanted.dim :]
+
+    def cross(self, sites: Int[Numbers, " k"]) -> AtObservations:
+        return self.gather(sites, jnp.eye(len(sites), dtype=self._joint.dtype))
+
+    def simulate(self, seed: Seed, count: int) -> AtObservations:
+        field = self._joint.draw(seed, count)
+        return noise.add_noise(
+            field[self.wanted.dim :], self.observed.nugget, noise.derive(seed, 0)
+        )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _after_zeros(weights: AtObservations, zeros: int) -> Columns:
+    return jnp.pad(weights, ((zeros, 0), (0, 0)))
+
+
+@jax.jit
+def _with_noise(field: Columns, sizes: Vector, vectors: AtObservations) -> AtObservations:
+    return field[-len(vectors) :] + sizes[:, None] * vectors

@@ -1,0 +1,91 @@
+"""A linear trend with unknown coefficients, from covariates in any units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from gaussjax._src.backend.aliases import ArrayInput, Numbers
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import has_tracer, namespace
+from gaussjax._src.inputs import labels, parse
+
+Covariates = Float[Numbers, "rows k"]
+
+
+def as_covariates(
+    name: str, value: ArrayInput, rows: int, wanted: labels.Names = None
+) -> Covariates:
+    array = parse.as_numbers(name, value)
+    columns = array.reshape(1, -1) if rows == 1 and array.ndim < 2 else array
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim != 2 or len(columns) != rows:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give ({rows},), or ({rows}, k) for k of them: one "
+            "row a point."
+        )
+    columns = labels.in_order_of(name, columns, labels.column_names(value), wanted)
+    return columns if has_tracer(columns) else np.array(columns)
+
+
+class Basis(NamedTuple):
+    """The map from covariates to columns that are orthonormal over the observations."""
+
+    centre: Float[Numbers, "1 k"] | None  # None if there is no constant
+    mixing: Float[Numbers, "p p"]
+
+    def columns(self, covariates: Covariates) -> Float[Numbers, "rows p"]:
+        xp = namespace(self, covariates)
+        raw = _with_constant(xp.asarray(covariates, self.mixing.dtype), self.centre)
+        return matmul(raw, self.mixing) if xp is jnp else raw @ self.mixing
+
+    def coefficients(self, of_columns: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
+        """Those of the constant, which it must have, and of the covariates as they were given."""
+        constant, *slopes = np.asarray(self.mixing) @ of_columns
+        return np.array([constant - np.ravel(np.asarray(self.centre)) @ slopes, *slopes])
+
+
+def _with_constant(covariates: Covariates, centre: Numbers | None) -> Float[Numbers, "rows p"]:
+    if centre is None:
+        return covariates
+    xp = namespace(covariates, centre)
+    return xp.hstack([xp.ones((len(covariates), 1), covariates.dtype), covariates - centre])
+
+
+def basis_of(covariates: Covariates, has_constant: bool) -> Basis:
+    xp = namespace(covariates)
+    covariates = xp.asarray(covariates, float)
+    centre = covariates.mean(0, keepdims=True) if has_constant else None
+    raw = _with_constant(covariates, centre)
+    sizes = xp.abs(raw).max(0, keepdims=True)
+    upper = xp.linalg.qr(raw / sizes, mode="r") if raw.size else xp.zeros((0, 0))
+    return Basis(centre, xp.linalg.inv(upper) / sizes.T)
+
+
+def require_independent(covariates: np.ndarray, has_constant: bool, names: labels.Names) -> None:
+    rows, count = covariates.shape
+    if rows < count + has_constant:
+        raise ValueError(
+            f"covariates: {count + has_constant} coefficients cannot be found from {rows} "
+            "observations. Use fewer covariates, or more observations."
+        )
+    called = [f"column {name!r}" for name in names or range(count)]
+    wide = covariates.astype(np.float64)
+    raw = np.column_stack([np.ones((rows, int(has_constant))), wide - has_constant * wide.mean(0)])
+    # What rounding leaves of a column once the others are taken out of it.
+    noise = 64 * np.finfo(covariates.dtype).eps * np.linalg.norm(wide, axis=0)
+    sizes = np.linalg.norm(raw, axis=0)
+    upper = np.asarray(np.linalg.qr(raw, mode="r"))
+    for column in range(count):
+        at = column + has_constant
+        if abs(upper[at, at]) > max(noise[column], 1e-7 * sizes[at]):
+            continue
+        weights = np.linalg.solve(upper[:at, :at], upper[:at, at]) * sizes[:at]
+        is_used = np.abs(weights[int(has_constant) :]) > max(1e-4 * sizes[at], noise[column])
+        others = [name for name, used in zip(called, is_used, strict=False) if used]
+        cause = " and ".join(others) or ("the constant mean" if has_constant else "zero")
+        raise ValueError(
+            f"covariates: {called[column]} is collinear with {cause}, so their coefficients cannot "
+            "be told apart. Leave it out."
+        )

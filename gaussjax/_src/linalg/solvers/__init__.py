@@ -1,1 +1,0 @@
-"""Ways to solve with the covariance of some observations. Each is one file."""

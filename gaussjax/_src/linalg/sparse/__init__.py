@@ -1,1 +1,0 @@
-"""A sparse coarse-to-fine factor of a covariance, in the manner of Vecchia (1988)."""

@@ -1,1 +1,0 @@
-"""The block form of Kahalé's chain."""

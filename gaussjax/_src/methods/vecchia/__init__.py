@@ -1,1 +1,0 @@
-"""Draws from a sparse coarse-to-fine factor."""

@@ -1,0 +1,96 @@
+"""The one interface to a root `R`, with `R Rᵀ ≈ V`. Vectors are columns, in site order."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from gaussjax._src.backend import hardware, noise
+from gaussjax._src.backend.aliases import Columns, Count, Numbers, Seed, Vector
+from gaussjax._src.backend.pytree import record
+from gaussjax._src.linalg.pairs import Pairs
+
+# Fewer take as long, since reading the root is the work, and would be more shapes to compile.
+_LEAST_COLUMNS = 4
+
+
+@record
+class Outline:
+    """Where a root's error is likeliest. Refining keeps its shapes, to save compiling."""
+
+    deviation: Vector
+    alone: Int[Numbers, " alone"]  # sites that are in no block
+    members: Int[Array, "blocks size"]  # of blocks, within which errors are alike
+    misfit: Float[Array, " blocks"]  # the largest error that each block has seen in itself
+    suspect: Int[Array, " blocks"]  # the site that it saw that at
+    is_linked: Bool[Array, " pairs"]  # whether a pair is drawn together, or one given the other
+
+    @property
+    def dim(self) -> int:
+        return len(self.deviation)
+
+    def site_misfits(self) -> Vector:
+        misfit = self.misfit[:, None].astype(self.deviation.dtype)
+        return jnp.zeros_like(self.deviation).at[self.members].set(misfit, mode="drop")
+
+
+class Root(abc.ABC):
+    """Each kind is a `record`, and has a `deviation` for each site."""
+
+    deviation: Vector
+
+    @property
+    def dim(self) -> int:
+        return self.deviation.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.deviation.dtype
+
+    @abc.abstractmethod
+    def colour(self, normals: Float[Array, "width k"]) -> Columns:
+        """`R normals`."""
+
+    @abc.abstractmethod
+    def colour_transposed(self, vectors: Columns) -> Float[Array, "width k"]:
+        """`Rᵀ vectors`."""
+
+    def draw(self, seed: Seed, count: int, first: Count = 0) -> Columns:
+        """Centred draws, numbered from `first`."""
+        return self.colour(noise.normal_matrix(seed, self.dim, count, self.dtype, first))
+
+    def covariance_times(self, vectors: Columns) -> Columns:
+        count = vectors.shape[1]
+        if count < _LEAST_COLUMNS:
+            return self.covariance_times(_widened(vectors))[:, :count]
+        # A pass holds several copies of its vectors, so large ones go a part at a time.
+        width = hardware.even_share(count, max(16, hardware.batch_entries() // self.dim))
+        if width < count:
+            parts = (vectors[:, at : at + width] for at in range(0, count, width))
+            return jnp.hstack([jax.block_until_ready(self.covariance_times(x)) for x in parts])
+        return self.colour(self.colour_transposed(vectors))
+
+    def outline(self, pairs: Pairs) -> Outline:
+        sites, none = jnp.arange(self.dim, dtype=np.int32), jnp.zeros(0, np.int32)
+        is_linked = jnp.ones(len(pairs.first), bool)
+        return Outline(self.deviation, sites, none[:, None], none.astype("f4"), none, is_linked)
+
+
+class TriangularRoot(Root):
+    """Square, and triangular in some order of the sites, so that it offers a density."""
+
+    @abc.abstractmethod
+    def whiten(self, vectors: Columns) -> Columns:
+        """`R⁻¹ vectors`, with 0 for the sites that have no variance."""
+
+    @abc.abstractmethod
+    def pivots(self) -> Vector:
+        """Each site's standard deviation given the earlier ones, over its own."""
+
+
+@jax.jit
+def _widened(vectors: Columns) -> Columns:
+    return jnp.pad(vectors, ((0, 0), (0, _LEAST_COLUMNS - vectors.shape[1])))

@@ -1,0 +1,1 @@
+"""A sparse coarse-to-fine root, in the manner of Vecchia (1988)."""

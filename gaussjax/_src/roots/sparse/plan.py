@@ -1,0 +1,156 @@
+"""Which sites a factor draws from which, as arrays of a few fixed shapes.
+
+Each block takes one slot of weights for every `m` of its neighbours. So blocks with more neighbours
+are factorised in a shape of their own, but all are applied in one. The number `d` stands for no
+site, and the number of slots for no slot.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from gaussjax._src.backend import hardware
+from gaussjax._src.backend.aliases import Fields, Numbers
+from gaussjax._src.backend.pytree import has_tracer, record, static
+from gaussjax._src.linalg.pairs import Space, tidy_space
+from gaussjax._src.roots.sparse.layout import WITNESS_SHARE, Layout, block_size, root_size
+
+# Slots in a step of a pass. A CPU gains nothing from more than fit in its cache.
+_CPU_STEP = 1
+_STEPS_A_WAVE = 2  # of the widest, so that narrow ones waste less
+
+
+@record
+class Group:
+    """Blocks with equally many neighbours."""
+
+    members: Int[Numbers, "blocks size"]
+    neighbours: Int[Numbers, "blocks count"]
+    witnesses: Int[Numbers, "blocks few"]  # the next nearest, which show what was left out
+
+
+@record
+class Plan:
+    root: Int[Numbers, " root"]
+    groups: tuple[Group, ...]
+    steps: Int[Numbers, "steps width"]  # slots that can be applied together, in order
+    dim: int = static()
+    slot_size: int = static()
+
+    def members(self) -> Int[Array, "blocks size"]:
+        return jnp.concatenate([group.members for group in self.groups])
+
+    def slots(self) -> tuple[Int[Array, "slots size"], Int[Array, "slots m"]]:
+        """The sites that each slot writes, and those that it reads."""
+        m = self.slot_size
+        writes = [jnp.repeat(g.members, g.neighbours.shape[1] // m, axis=0) for g in self.groups]
+        reads = [group.neighbours.reshape(group.neighbours.size // m, m) for group in self.groups]
+        return jnp.concatenate(writes), jnp.concatenate(reads)
+
+
+def witness_count(slot_size: int) -> int:
+    return max(4, slot_size // WITNESS_SHARE)
+
+
+def group_of(layout: Layout, blocks: Int[np.ndarray, " n"], count: int, slot_size: int) -> Group:
+    found = layout.neighbours(blocks, count + witness_count(slot_size))
+    return Group(layout.members[blocks], found[:, :count], found[:, count:])
+
+
+def first_plan(layout: Layout, neighbours: int, width: int | None = None) -> Plan:
+    blocks = np.arange(len(layout.members))
+    group = group_of(layout, blocks, neighbours, neighbours)
+    return assemble(layout, [group], [blocks], neighbours, width)
+
+
+def assemble(
+    layout: Layout,
+    groups: list[Group],
+    numbers: list[Int[np.ndarray, " n"]],
+    slot_size: int,
+    width: int | None = None,
+) -> Plan:
+    """A plan from groups, and the number in `layout` of each of their blocks."""
+    rows = [row for group in groups for row in np.asarray(group.neighbours)]
+    every = np.concatenate(numbers)
+    wave_of_site, waves = np.zeros(layout.dim + 1, np.int32), np.zeros(len(every), np.int32)
+    for at in np.argsort(every):
+        waves[at] = wave_of_site[layout.members[every[at]]] = wave_of_site[rows[at]].max() + 1
+        wave_of_site[layout.dim] = 0
+    waves = np.repeat(waves, [len(row) // slot_size for row in rows])
+    return Plan(layout.root, tuple(groups), _steps(waves, width), layout.dim, slot_size)
+
+
+def _steps(waves: Int[np.ndarray, " slots"], width: int | None) -> Int[np.ndarray, "steps width"]:
+    """A wave is the slots whose neighbours are all drawn. Each is cut into steps of one width."""
+    order, sizes = np.argsort(waves, kind="stable"), np.bincount(waves, minlength=1)
+    if width is None:
+        typical = 2 ** round(np.log2(max(1, sizes.max()))) // _STEPS_A_WAVE
+        width = _CPU_STEP if hardware.on_cpu() else max(1, typical)
+    if width == 1:
+        return order[:, None].astype(np.int32)
+    parts = np.split(order, np.cumsum(sizes)[:-1])
+    slots = np.concatenate([np.append(part, [len(waves)] * (-len(part) % width)) for part in parts])
+    spare = _rounded_up(len(slots) // width) * width - len(slots)
+    return np.append(slots, [len(waves)] * spare).astype(np.int32).reshape(-1, width)
+
+
+def _rounded_up(count: int) -> int:
+    """One of four sizes an octave, so that new points seldom mean new shapes to compile."""
+    grain = 2 ** max(0, count.bit_length() - 3)
+    return count + -count % grain
+
+
+def to_tables(plan: Plan) -> Fields:
+    """The plan by the names that a checkpoint gives it."""
+    tables: Fields = {
+        "root": plan.root,
+        "steps": plan.steps,
+        "dim": plan.dim,
+        "slot_size": plan.slot_size,
+    }
+    for number, group in enumerate(plan.groups):
+        own = {
+            "members": group.members,
+            "neighbours": group.neighbours,
+            "witnesses": group.witnesses,
+        }
+        tables |= {f"group{number}/{name}": table for name, table in own.items()}
+    return tables
+
+
+def from_tables(tables: Fields) -> Plan:
+    count = sum(name.endswith("/members") for name in tables)
+    names = "members", "neighbours", "witnesses"
+    groups = tuple(Group(*(tables[f"group{n}/{name}"] for name in names)) for n in range(count))
+    return Plan(tables["root"], groups, tables["steps"], tables["dim"], tables["slot_size"])
+
+
+def plan_for(space: Space, neighbours: int) -> Plan:
+    """A first plan. If the points are traced it is made on the host, whenever the program runs."""
+    if not has_tracer(space):
+        return first_plan(Layout.of(space, neighbours), neighbours)
+    dim, size = len(space.labels), block_size(neighbours)
+    root = root_size(dim, neighbours)
+    blocks = -((root - dim) // size)
+
+    def table(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, np.int32)
+
+    def on_host(views: Any, labels: Any) -> Plan:
+        # Invalid parameters must give NaN draws, which raise, and not a crash in the planner.
+        views = tuple(np.nan_to_num(np.asarray(view), posinf=0, neginf=0) for view in views)
+        labels = np.asarray(labels).reshape(dim, np.size(labels) // dim)
+        # The number of waves is not known in advance, so each step takes one block.
+        return first_plan(Layout.of(tidy_space(views, labels), neighbours), neighbours, width=1)
+
+    group = Group(
+        table(blocks, size), table(blocks, neighbours), table(blocks, witness_count(neighbours))
+    )
+    shapes = Plan(table(root), (group,), table(blocks, 1), dim, neighbours)
+    narrow = jax.tree.map(lambda x: jnp.asarray(x).astype(np.float32), (space.views, space.labels))
+    return jax.pure_callback(on_host, shapes, *narrow, vmap_method="sequential")

@@ -1,0 +1,159 @@
+"""Attempts at a sparse root: a first, and then more neighbours for the blocks at fault."""
+
+import dataclasses
+import math
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import hardware, precision
+from gaussjax._src.backend.aliases import DType, Scalar
+from gaussjax._src.backend.pytree import take
+from gaussjax._src.linalg import costs
+from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.regression import Correlations
+from gaussjax._src.roots.sparse.build import FactorBuilder, factorise_some
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size, root_size
+from gaussjax._src.roots.sparse.plan import Plan, assemble, first_plan, group_of
+
+# A block with so many takes a second to factorise.
+MOST_NEIGHBOURS = 2048
+# About a second's work, between which Ctrl-C can land.
+_JOBS_A_PIECE = 32
+# Blocks are refined if their error seems to be over this share of the tolerance.
+_MARGIN = 0.6
+# How a block's error falls as its neighbours double, in the plane. It is trusted for two doublings.
+_FALL_A_DOUBLING, _MOST_RISE = 2.6, 2
+# One call's worth, which shows how hard a target is.
+_SCREENED_BLOCKS = 8
+# The worst entry of a root is about this many times a typical block's misfit.
+_WORST_OVER_TYPICAL = 2.5
+# Sites whose pairs give the share in reach to about a hundredth.
+_REACH_SAMPLE = 256
+# What a first root costs for each site, in the units of `work_of`; and the host's seconds for any.
+_WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
+
+
+def work_of(blocks: float, size: int, neighbours: int) -> float:
+    """The floating-point operations to factorise some blocks, their entries counted as 100 each."""
+    rows = size + neighbours
+    return blocks * (rows**3 / 3 + neighbours**2 * size + 100 * rows**2)
+
+
+def doublings_needed(excess: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"]:
+    """How often to double the neighbours of blocks that are so many times over the tolerance."""
+    falls = np.log(np.maximum(excess, 1e-30)) / math.log(_FALL_A_DOUBLING)
+    return np.where(excess > _MARGIN, np.clip(np.ceil(falls), 1, 16), 0).astype(int)
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """A plan being factorised. Its group `n` has `2ⁿ` slots a block."""
+
+    layout: Layout
+    numbers: list[Int[np.ndarray, " n"]]  # in the layout, of each group's blocks
+    plan: Plan
+    builder: FactorBuilder
+    jobs: list[tuple[int, np.ndarray]]
+    done: int = 0
+
+    @classmethod
+    def first(
+        cls, field: Correlations, layout: Layout, neighbours: int, dtype: DType, mesh: Mesh | None
+    ) -> "Attempt":
+        plan = first_plan(layout, neighbours)
+        builder = FactorBuilder(field, plan, dtype, mesh)
+        return cls(layout, [np.arange(len(layout.members))], plan, builder, builder.jobs())
+
+    def advance(self) -> "Attempt":
+        jobs = self.jobs[self.done :][:_JOBS_A_PIECE]
+        self.builder.run(jobs)
+        return replace(self, done=self.done + len(jobs))
+
+    def tiers(self) -> Int[np.ndarray, " blocks"]:
+        """The group of each block."""
+        return np.repeat(np.arange(len(self.numbers)), [len(each) for each in self.numbers])
+
+    def raised(self, by_site: np.ndarray, worst: float, goal: float) -> Int[np.ndarray, " blocks"]:
+        """The group that each block needs for an error of `goal`, from what a search found."""
+        members = np.concatenate([group.members for group in self.plan.groups])
+        if not len(members):
+            return self.tiers()
+        seen = np.pad(by_site, (0, self.plan.dim + 1 - len(by_site)))[members].max(1)
+        # The search sees only a few blocks. The others' misfits show what they likely get wrong.
+        misfit = np.asarray(self.builder.parts.misfit)
+        typical = np.sort(misfit)[-1 - len(misfit) // 200]
+        errors = np.maximum(seen, misfit * (worst / max(typical, 1e-30)))
+        rises = np.minimum(doublings_needed(errors / goal), _MOST_RISE)
+        highest = max(0, int(math.log2(MOST_NEIGHBOURS / self.plan.slot_size)))
+        return np.minimum(self.tiers() + rises, highest)
+
+    def work_to(self, raised: Int[np.ndarray, " blocks"]) -> float:
+        risen = raised[raised > self.tiers()].tolist()
+        return sum(work_of(1, self.layout.size, self.plan.slot_size * 2**tier) for tier in risen)
+
+    def with_more(self, raised: Int[np.ndarray, " blocks"]) -> "Attempt":
+        """The next attempt, which takes over the blocks that stay as they are."""
+        layout, m, old = self.layout, self.plan.slot_size, self.builder
+        every, tiers = np.concatenate(self.numbers), self.tiers()
+        groups, numbers, kept = [], [], []
+        for tier in range(raised.max() + 1):
+            risen = every[(raised == tier) & (tiers < tier)]
+            parts = [(group_of(layout, risen, m * 2**tier, m), risen)]
+            if tier < len(self.numbers):
+                kept.append(np.flatnonzero(raised[tiers == tier] == tier))
+                parts.insert(0, take((self.plan.groups[tier], self.numbers[tier]), kept[-1]))
+            group, own = jax.tree.map(lambda *tables: np.concatenate(tables), *parts)
+            groups.append(group)
+            numbers.append(own)
+        plan = assemble(layout, groups, numbers, m)
+        builder = FactorBuilder(old.field, plan, old.dtype, old.mesh)
+        for tier, blocks in enumerate(kept):
+            builder.reuse(tier, np.arange(len(blocks)), old, (tier, blocks))
+        return Attempt(layout, numbers, plan, builder, builder.jobs())
+
+
+def sparse_seconds(work: Workload) -> float:
+    """To build a root that meets its tolerance, to measure it, and to draw."""
+    rates, sites, hardness = costs.rates(work.dtype), work.dim + work.observations, work.sparse_work
+    attempts = 1 + math.log2(min(hardness, 8))
+    a_site = rates.planned + rates.wide * hardness * _WORK_A_SITE * rates.batched
+    building = (
+        _OVERHEAD + min(sites, root_size(sites, NEIGHBOURS)) ** 3 * rates.product + sites * a_site
+    )
+    # Gathers keep a pass to a quarter of a product's rate. A search takes about 300 columns' worth.
+    products = (NEIGHBOURS + block_size(NEIGHBOURS)) * sites * min(hardness, 4)
+    a_pass, passes = 2 * products * 4 * rates.product, work.draws + 300 * attempts
+    if not work.is_factorised:  # an iteration takes three
+        passes += 3 * costs.SOLVE_ITERATIONS * (work.draws + 100 * attempts)
+    return building + a_pass * passes
+
+
+def screen(
+    field: Correlations, layout: Layout, tol: float, dtype: DType
+) -> tuple[float, int, float]:
+    """How hard a target is, as a `Workload` has it, from a few blocks and before any real work."""
+    if not len(layout.members):
+        return 1.0, 1, 1.0
+    blocks = np.unique(np.linspace(0, len(layout.members) - 1, _SCREENED_BLOCKS).astype(int))
+    group = group_of(layout, blocks, NEIGHBOURS, NEIGHBOURS)
+    misfit = np.nan_to_num(factorise_some(field, group, NEIGHBOURS, dtype, None).misfit, posinf=0)
+    doublings = doublings_needed(_WORST_OVER_TYPICAL * misfit / tol)
+    first = work_of(1, layout.size, NEIGHBOURS)
+    more = [work_of(1, layout.size, NEIGHBOURS * 2**n) / first for n in doublings.tolist() if n]
+    is_hopeless = NEIGHBOURS * 2 ** np.median(doublings) > MOST_NEIGHBOURS
+    typical, reach = float(np.median(misfit)), 1.0
+    if field.covariance.radial:
+        sites = np.random.default_rng(0).integers(0, layout.dim, (2, _REACH_SAMPLE), np.int32)
+        reach = float(_share_in_reach(field, sites))
+    work = math.inf if is_hopeless else 1 + sum(more) / len(blocks)
+    return work, 1 + (typical > 0.01) + (typical > 0.04), reach
+
+
+@hardware.quick_jit()
+def _share_in_reach(field: Correlations, sites: Int[Array, "2 n"]) -> Scalar:
+    return (field.between(sites[0], sites[1]) > precision.eps(field.scale.dtype) / 16).mean()

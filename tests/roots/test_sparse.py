@@ -1,0 +1,133 @@
+"""The sparse factor's order, its neighbours, and its measured error."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+import gaussjax as gj
+from benchmarks import models, sparse_audit
+from benchmarks.layouts import LAYOUTS
+from gaussjax._src.linalg import pairs
+from gaussjax._src.linalg.pairs import Space
+from gaussjax._src.roots.error import COLUMNS
+from gaussjax._src.roots.sparse.layout import Layout, coarse_to_fine
+from gaussjax._src.roots.sparse.plan import first_plan
+from gaussjax._src.targets.approximation import attempts_needed
+
+DIM = 2500
+
+
+def test_the_order_is_spread_in_space_and_not_by_density():
+    points = models.uniform_points(4000)
+    points[400:] = 0.5 + 1e-6 * points[400:]
+    order = coarse_to_fine(points, np.zeros(4000, int), 1000)
+    assert sorted(order) == list(range(4000))
+    assert np.mean(order[:200] < 400) > 0.95
+    assert KDTree(points[order[:200]]).query(points)[0].max() < 0.1
+
+
+def test_each_variable_has_coarse_sites_of_its_own():
+    points, labels = np.tile(models.uniform_points(500), (2, 1)), np.repeat([0, 1], 500)
+    assert 0.3 < labels[coarse_to_fine(points, labels, 250)[:100]].mean() < 0.7
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 16], ids=["repeats", "lattice", "irregular"])
+def test_the_plan_does_not_depend_on_how_a_cpu_breaks_ties(monkeypatch, decimals):
+    space = Space((models.uniform_points(DIM).round(decimals),), np.zeros(DIM, int))
+    argsort = np.argsort
+
+    def last_first(keys, axis=-1, kind=None):
+        if kind == "stable":
+            return argsort(keys, axis, kind)
+        return keys.shape[axis] - 1 - argsort(np.flip(keys, axis), axis, "stable")
+
+    def tables():
+        return jax.tree.leaves((first_plan(Layout.of(space, 32), 32), pairs.by_distance(space)))
+
+    expected = tables()
+    monkeypatch.setattr(np, "argsort", last_first)
+    for found, table in zip(tables(), expected, strict=True):
+        np.testing.assert_array_equal(found, table)
+
+
+@pytest.mark.parametrize("width", [1, 8])
+def test_every_site_is_drawn_once_and_after_its_neighbours(width):
+    points = models.clustered_points(DIM).round(4)
+    plan = first_plan(Layout.of(Space((points,), np.zeros(DIM, int)), 32), 32, width)
+    (group,), drawn = plan.groups, list(plan.root)
+    for step in plan.steps:
+        slots = step[step < len(group.members)]
+        assert np.isin(group.neighbours[slots], [*drawn, DIM]).all()
+        drawn += list(group.members[slots].ravel())
+    assert sorted(site for site in drawn if site < DIM) == list(range(DIM))
+    assert width == 1 or len(plan.steps) < len(group.members) / 3
+
+
+@pytest.mark.parametrize(("dim", "count"), [(3000, 32), (20_000, 64), (20_000, 256)])
+def test_no_site_of_a_cluster_is_drawn_apart_from_its_nearest(dim, count):
+    points = models.clustered_points(dim)
+    layout = Layout.of(Space((points,), np.zeros(dim, int)), count)
+    blocks, block_of = np.arange(len(layout.members)), np.full(dim + 1, -1)
+    block_of[layout.members] = blocks[:, None]
+    pairs = KDTree(points).query(points, 2)[1]
+    first, last = np.take_along_axis(pairs, np.argsort(block_of[pairs], axis=1), axis=1).T
+    is_given = (layout.neighbours(blocks, count)[block_of[last]] == first[:, None]).any(1)
+    assert np.all(is_given | (block_of[first] == block_of[last]))
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in LAYOUTS if name not in ("3-D, long range", "6-D")]
+)
+def test_the_reported_error_is_at_least_half_the_true_one(name):
+    audit = sparse_audit.audit(LAYOUTS[name](DIM), gj.Vecchia(neighbors=48))
+    assert audit["true max"] / 2 <= audit["reported max"] <= 1.01 * audit["true max"] + 1e-5
+    # With crossed anisotropy, the nearest site need not be the most correlated one.
+    assert audit["reported local"] >= audit["true local"] / 4 or name == "crossed anisotropy"
+
+
+@pytest.mark.slow
+def test_float32_draws_meet_tol_at_the_tightest_pair_of_a_smooth_field():
+    # Two of these sites differ by a variance of 3e-9.
+    audit = sparse_audit.audit(LAYOUTS["heavy-tailed clusters"](10_000), gj.Vecchia())
+    assert not audit["warned"] and audit["true local"] <= 0.01
+
+
+def test_neighbours_are_added_where_the_error_is_until_tol_is_met(monkeypatch):
+    monkeypatch.setattr("gaussjax._src.targets.approximation.first_neighbours", lambda _: 48)
+    target = LAYOUTS["clusters"](DIM)
+    factor = gj.factor(target, method=gj.Vecchia(tol=0.02))
+    history, groups = np.asarray(factor.error._history), factor._root.plan.groups
+    assert history[0, 1] > 0.02 >= sparse_audit.true_errors(target, factor)[0]
+    assert 0 < len(groups[-1].members) < sum(len(group.members) for group in groups) / 2
+
+
+@pytest.mark.parametrize(
+    ("sizes", "attempts"),
+    [((0.16,), 1), ((0.16, 0.08), 3), ((0.16, 0.02), 1), ((0.16, 0.159), 6), ((0.1, 0.2, 0.3), 5)],
+)
+def test_the_attempts_still_needed_follow_from_the_last_fall(sizes, attempts):
+    assert attempts_needed(sizes, 0.01) == pytest.approx(attempts)
+
+
+@pytest.mark.slow
+def test_a_search_in_halves_finds_what_a_whole_one_does(monkeypatch):
+    def figures():
+        jax.clear_caches()  # the width is fixed in compiled code
+        error = gj.factor(LAYOUTS["floats"](DIM), method=gj.Vecchia(neighbors=32)).error
+        return error.max, error.local, error.mean
+
+    whole = figures()
+    monkeypatch.setattr("gaussjax._src.roots.error._width", lambda _: COLUMNS // 2)
+    halves = figures()
+    jax.clear_caches()
+    assert whole[0] > 1e-3
+    np.testing.assert_allclose(halves, whole, rtol=0.01, atol=1e-6)
+
+
+def test_a_tolerance_out_of_reach_warns_with_the_true_figure(monkeypatch):
+    monkeypatch.setattr("gaussjax._src.targets.approximation.first_neighbours", lambda _: 48)
+    monkeypatch.setattr("gaussjax._src.roots.sparse.refine.MOST_NEIGHBOURS", 96)
+    audit = sparse_audit.audit(LAYOUTS["20-D"](DIM), gj.Vecchia())
+    assert audit["warned"]
+    assert 0.01 < audit["true max"] <= 2 * audit["reported max"]
