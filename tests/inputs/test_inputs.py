@@ -113,7 +113,7 @@ def test_one_place_is_one_point():
         (lambda: from_points(pd.Series([0, pd.NA], dtype="Int64")), "points has NaN or missing"),
         (lambda: from_points(np.ma.masked_equal([1, -999], -999)), "points has masked"),
         (lambda: from_points(pd.DataFrame({"x": [1, 2], "name": ["a", "b"]})), "'name'.*text"),
-        (lambda: from_points(pd.date_range("2020", periods=3)), "points holds dates"),
+        (lambda: from_points([1, 2], mean=pd.date_range("2020", periods=2)), "mean holds dates"),
         (lambda: from_points([1j, 2j]), "points is complex"),
         (lambda: from_points(GRID, mean=[1, 2]), r"mean has shape \(2,\)"),
         (lambda: from_points(GRID, mean=np.nan), "mean has NaN"),

@@ -38,13 +38,6 @@ def test_one_row_is_matched_by_name():
     assert prior().condition(FRAME.loc[4, ["north", "east"]], 2.0).mean[4] == pytest.approx(2)
 
 
-def test_unrelated_names_go_by_position_and_crossed_ones_are_refused():
-    renamed = prior().condition(FRAME[:3].set_axis(["x", "y"], axis=1), VALUES)
-    np.testing.assert_allclose(renamed.mean[:3], VALUES, atol=1e-6)
-    with pytest.raises(ValueError, match=r"points has the columns \['north', 'depth'\]"):
-        prior().condition(FRAME[:3].set_axis(["north", "depth"], axis=1), VALUES)
-
-
 def test_a_matrixs_columns_follow_its_rows():
     matrix = pd.DataFrame([[4.0, 1.0], [1.0, 2.0]], ["a", "b"], ["a", "b"])
     np.testing.assert_array_equal(gj.Gaussian.from_matrix(matrix[["b", "a"]]).dense(), matrix)

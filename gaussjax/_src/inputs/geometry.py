@@ -1,17 +1,21 @@
 """Coordinates: reading them, centring them, and placing degrees on the globe."""
 
+import re
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Points
-from gaussjax._src.backend.exceptions import public
+from gaussjax._src.backend.exceptions import public, warn
 from gaussjax._src.backend.pytree import has_tracer, namespace, record
-from gaussjax._src.inputs import labels, parse
+from gaussjax._src.inputs import frames, labels, parse
 
 EARTH_RADIUS_KM = 6371.0
 
 _MOST_AXES_A_POINT = 16  # 2 or 3 points with more are likelier transposed than meant
+# As words of a name such as "decimalLatitude", "nav_lon" or "XLONG".
+_LATITUDE, _LONGITUDE = r"x?lats?|latitudes?", r"x?long?s?|lng|longitudes?"
 _QUARTILE_SAMPLES = 4096  # they give a quartile to a percent
 _OUTLYING = 16  # in quartile ranges; a centre so far off costs the rest four bits
 
@@ -30,6 +34,7 @@ def latlon(lat: ArrayInput, lon: ArrayInput) -> Float[np.ndarray, "d 3"]:
     if has_tracer(lat, lon):
         raise ValueError("lat and lon are traced. Call latlon outside jit and pass its result in.")
     labels.warn_if_misaligned(lat=lat, lon=lon)
+    names = labels.name_of(lat), labels.name_of(lon)
     lat = parse.as_numbers("lat", lat).astype(np.float64)
     lon = parse.as_numbers("lon", lon).astype(np.float64)
     if lat.shape != lon.shape and lat.ndim and lon.ndim:
@@ -42,12 +47,30 @@ def latlon(lat: ArrayInput, lon: ArrayInput) -> Float[np.ndarray, "d 3"]:
             f"lat has the latitude {lat.ravel()[np.abs(lat).argmax()]:g}, beyond ±90. "
             "Are lat and lon swapped?"
         )
+    _warn_if_swapped(*names)
     lat, lon = (angle.ravel() for angle in np.broadcast_arrays(lat, lon))
     # One place gives one point however it is written: 10° or 370°, or any longitude at a pole.
     ring = np.where(np.abs(lat) == 90, 0.0, np.cos(np.radians(lat)))
     east = np.radians(np.round(lon % 360, 11) % 360)
     unit = [ring * np.cos(east), ring * np.sin(east), np.sin(np.radians(lat))]
     return EARTH_RADIUS_KM * np.stack(unit, axis=1)
+
+
+def _warn_if_swapped(lat: str | None, lon: str | None) -> None:
+    def says(name: str | None, angle: str) -> bool:
+        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name or "")
+        return any(re.fullmatch(angle, word.lower()) for word in words)
+
+    for argument, name, right, wrong in [
+        ("lat", lat, _LATITUDE, _LONGITUDE),
+        ("lon", lon, _LONGITUDE, _LATITUDE),
+    ]:
+        if says(name, wrong) and not says(name, right):
+            warn(
+                f"{argument} is named {name!r}, so lat and lon look swapped. Latitude comes first; "
+                "if the order is right, pass plain arrays."
+            )
+            return
 
 
 @record
@@ -60,7 +83,28 @@ class Coordinates:
 
 def as_points(value: ArrayInput, axes: int | None = None) -> Float[Numbers, "d q"]:
     """A `(d, q)` array of coordinates, with `q` equal to `axes` if that is given."""
-    points = parse.as_numbers("points", value)
+    return _shaped(read_points(value).values, axes)
+
+
+def read_points(value: ArrayInput) -> frames.Table:
+    """The points that a model is made from."""
+    schema = frames.describe("points", value)
+    return frames.Table(_shaped(frames.read("points", value, schema), None), schema)
+
+
+def points_like(value: ArrayInput, axes: int, schema: frames.Schema) -> frames.Table:
+    """More points, in the same coordinates. A single line of `axes` values is one point."""
+    points = frames.read("points", value, schema, is_row=axes > 1 and _is_line(value, axes))
+    return frames.Table(_shaped(points.reshape(1) if not points.ndim else points, axes), schema)
+
+
+def _is_line(value: ArrayInput, length: int) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) == length and np.ndim(value[0]) == 0
+    return getattr(value, "shape", None) == (length,)
+
+
+def _shaped(points: Numbers, axes: int | None) -> Float[Numbers, "d q"]:
     shape = points.shape
     if points.ndim == 1:
         points = points[:, None]

@@ -1,6 +1,7 @@
-"""What the labels of pandas and xarray objects say about the order of their rows and columns."""
+"""What the labels of frames, series and xarray objects say of their rows' and columns' order."""
 
 import numbers
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -26,13 +27,22 @@ def column_labels(value: object) -> Names:
 
 
 def column_names(value: object) -> Names:
-    """The columns' labels, if they are names: numbers are only what a frame has by default."""
     found = column_labels(value)
-    return found if _are_names(found) else None
+    return found if are_names(found) else None
 
 
-def _are_names(found: Names) -> bool:
-    return found is not None and not all(isinstance(label, numbers.Real) for label in found)
+def are_names(found: Names) -> bool:
+    """Numbers are only what a pandas frame has by default, as `column_0` is for Polars."""
+    return not all(
+        isinstance(label, numbers.Real) or re.fullmatch(r"column_\d+", str(label))
+        for label in found or ()
+    )
+
+
+def name_of(value: object) -> str | None:
+    """Of a series, or of an xarray array."""
+    name = getattr(value, "name", None)
+    return name if isinstance(name, str) and name else None
 
 
 def names_of_one_row(value: object) -> Names:
@@ -40,24 +50,42 @@ def names_of_one_row(value: object) -> Names:
     return None if index is None else tuple(index)
 
 
-def in_order_of(name: str, array: Numbers, own: Names, wanted: Names) -> Numbers:
-    """The columns of `array`, called `own`, as `wanted` has them. Unlike names go by position."""
-    if own is None or wanted is None or own == wanted:
-        return array
-    if set(own) == set(wanted):
-        return array[:, np.array([own.index(column) for column in wanted])]
-    moved = (column in wanted and wanted.index(column) != at for at, column in enumerate(own))
-    if _are_names(own) and any(moved):
+def folded(label: Hashable) -> Hashable:
+    """Less the case and the spaces by which two spellings may differ."""
+    return " ".join(label.split()).casefold() if isinstance(label, str) else label
+
+
+def positions(name: str, own: Names, wanted: Names) -> list[int] | None:
+    """Where among the columns `own` each of `wanted` is; or None, if they go by position."""
+    if own is None or wanted is None:
+        return None
+    is_named = are_names(own) and are_names(wanted)
+    if all(own.count(label) == 1 for label in wanted) and (is_named or len(own) == len(wanted)):
+        return [own.index(label) for label in wanted]
+    if not is_named:
+        return None
+    found = f"{name} has the columns {list(own)}, where {list(wanted)} are expected"
+    places = {folded(label): at for at, label in enumerate(wanted)}
+    is_moved = any(places.get(folded(label), at) != at for at, label in enumerate(own))
+    if is_moved or len(own) != len(wanted):
+        lacking = [label for label in wanted if own.count(label) != 1]
         raise ValueError(
-            f"{name} has the columns {list(own)}, where {list(wanted)} are expected. Rename or "
-            "reorder them, or pass a plain array to match them by position."
+            f"{found}, so {lacking} cannot be found. Rename them, or pass a plain array to match "
+            "them by position."
         )
-    return array
+    warn(f"{found}, so they are matched by position. If that is right, rename them.")
+    return None
+
+
+def in_order_of(name: str, array: Numbers, own: Names, wanted: Names) -> Numbers:
+    """The columns of `array`, called `own`, as `wanted` has them."""
+    order = positions(name, own, wanted)
+    return array if order is None else array[:, np.array(order)]
 
 
 def warn_if_reordered(name: str, own: Names, columns: tuple[Hashable, ...]) -> None:
     """A kernel's scales go by position, since it is made before it meets the points."""
-    if own is None or len(own) != len(columns) or not _are_names(own):
+    if own is None or len(own) != len(columns) or not are_names(own):
         return
     if any(label in columns and label != columns[at] for at, label in enumerate(own)):
         warn(

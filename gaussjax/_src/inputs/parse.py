@@ -3,6 +3,7 @@
 Concrete input comes back as NumPy, at full precision. Of traced input only the shape is checked.
 """
 
+import datetime
 import operator
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxtyping import Float, Int
 
 from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers
 from gaussjax._src.backend.pytree import has_tracer, namespace
+
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta)
 
 
 def as_numbers(
@@ -25,7 +28,7 @@ def as_numbers(
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         where = _whereabouts(np.ma.getmaskarray(value))
         raise ValueError(f"{name} has masked (missing) values{where}. Drop or fill them.")
-    array = _to_floats(name, value)
+    array = to_floats(name, value)
     if array.size == 0:
         if empty:
             return array
@@ -42,11 +45,11 @@ def as_numbers(
     return array
 
 
-def _to_floats(name: str, value: object) -> np.ndarray:
+def to_floats(name: str, value: object) -> np.ndarray:
     if hasattr(value, "data_vars"):
         raise ValueError(f"{name} is an xarray Dataset. Pass one of its variables, or stack them.")
-    if hasattr(value, "columns") and hasattr(value, "items"):
-        columns = [_to_floats(f"{name} (column {key!r})", column) for key, column in value.items()]
+    if hasattr(value, "items") and hasattr(value, "columns"):
+        columns = [to_floats(f"{name} (column {key!r})", column) for key, column in value.items()]
         return np.stack(columns, axis=1) if columns else np.empty((0, 0))
     try:
         array = np.asarray(value)
@@ -67,6 +70,8 @@ def _objects_to_floats(name: str, array: np.ndarray) -> np.ndarray:
     def convert(item: Any) -> float:
         if item is None or type(item).__name__ == "NAType":
             return np.nan
+        if isinstance(item, _TIMES):  # some would pass for integers
+            raise ValueError(f"{name} holds dates or durations, where numbers are expected.")
         if isinstance(item, str | bytes):
             raise ValueError(
                 f"{name} holds text such as {item!r}, not numbers. Convert it, or leave it out."

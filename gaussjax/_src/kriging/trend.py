@@ -9,23 +9,28 @@ from jaxtyping import Float
 from gaussjax._src.backend.aliases import ArrayInput, Numbers
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import has_tracer, namespace
-from gaussjax._src.inputs import labels, parse
+from gaussjax._src.inputs import frames
 
 Covariates = Float[Numbers, "rows k"]
 
 
+def describe_covariates(name: str, value: ArrayInput | None, rows: int) -> frames.Schema:
+    if value is None:
+        return None
+    return frames.describe(name, value, categories=True, is_row=rows == 1)
+
+
 def as_covariates(
-    name: str, value: ArrayInput, rows: int, wanted: labels.Names = None
+    name: str, value: ArrayInput, rows: int, schema: frames.Schema = None
 ) -> Covariates:
-    array = parse.as_numbers(name, value)
-    columns = array.reshape(1, -1) if rows == 1 and array.ndim < 2 else array
-    columns = columns[:, None] if columns.ndim == 1 else columns
+    """With the columns that `describe_covariates` found at the observations."""
+    array = frames.read(name, value, schema, is_row=rows == 1)
+    columns = array[:, None] if array.ndim == 1 else array
     if columns.ndim != 2 or len(columns) != rows:
         raise ValueError(
             f"{name} has shape {array.shape}. Give ({rows},), or ({rows}, k) for k of them: one "
             "row a point."
         )
-    columns = labels.in_order_of(name, columns, labels.column_names(value), wanted)
     return columns if has_tracer(columns) else np.array(columns)
 
 
@@ -63,14 +68,14 @@ def basis_of(covariates: Covariates, has_constant: bool) -> Basis:
     return Basis(centre, xp.linalg.inv(upper) / sizes.T)
 
 
-def require_independent(covariates: np.ndarray, has_constant: bool, names: labels.Names) -> None:
+def require_independent(covariates: np.ndarray, has_constant: bool, schema: frames.Schema) -> None:
     rows, count = covariates.shape
     if rows < count + has_constant:
         raise ValueError(
             f"covariates: {count + has_constant} coefficients cannot be found from {rows} "
             "observations. Use fewer covariates, or more observations."
         )
-    called = [f"column {name!r}" for name in names or range(count)]
+    called = [f"column {name!r}" for name in frames.headings(schema) or range(count)]
     wide = covariates.astype(np.float64)
     raw = np.column_stack([np.ones((rows, int(has_constant))), wide - has_constant * wide.mean(0)])
     # What rounding leaves of a column once the others are taken out of it.

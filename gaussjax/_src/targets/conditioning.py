@@ -11,8 +11,8 @@ from gaussjax._src.backend import precision
 from gaussjax._src.backend.aliases import ArrayInput, Numbers
 from gaussjax._src.backend.exceptions import ConvergenceWarning, warn
 from gaussjax._src.backend.pytree import concretely, has_tracer, namespace, take
-from gaussjax._src.inputs import labels, parse
-from gaussjax._src.kriging.trend import as_covariates, require_independent
+from gaussjax._src.inputs import frames, labels, parse
+from gaussjax._src.kriging.trend import as_covariates, describe_covariates, require_independent
 from gaussjax._src.targets.checks import require_plausible
 from gaussjax._src.targets.given import Given, Observations, Trend, joined
 from gaussjax._src.targets.model import Law, Model
@@ -73,8 +73,15 @@ def read_trend(
 ) -> tuple[Observations, Trend | None]:
     old, dim = given.trend, given.source.dim
     had = 0 if old is None else old.covariates.shape[1]
-    has_constant = unknown_mean or (old is not None and old.has_constant)
-    names = old.names if old is not None and had else labels.column_names(target_covariates)
+    if old is not None and (had or old.names):
+        names = old.names
+    else:
+        observed = describe_covariates("covariates", covariates, len(new.nugget))
+        names = frames.in_order_of(observed, target_covariates)
+        if not (labels.are_names(frames.labels_of(names)) or frames.has_categories(names)):
+            names = describe_covariates("target_covariates", target_covariates, dim) or names
+    # A category's first level has no indicator, so the constant is its mean.
+    has_constant = unknown_mean or frames.has_categories(names) or bool(old and old.has_constant)
     wanted = np.zeros((dim, 0)) if old is None else old.covariates
     if target_covariates is not None:
         wanted = as_covariates("target_covariates", target_covariates, dim, names)
@@ -90,7 +97,6 @@ def read_trend(
             "same covariates are needed at every observation and at the target's points."
         )
     new = replace(new, covariates=new.covariates if found is None else found)
-    names = names or labels.column_names(covariates)
     return new, Trend(wanted, has_constant, names) if count or has_constant else None
 
 

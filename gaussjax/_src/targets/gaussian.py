@@ -61,8 +61,9 @@ class Gaussian(PyTree):
         """The field with covariance `kernel`, at `points`.
 
         Args:
-            points: Shape `(d, q)`, or `(d,)` on a line: a list, an array, a pandas frame or an
-                xarray array. They are centred in float64, so large offsets cost no precision.
+            points: Shape `(d, q)`, or `(d,)` on a line: a list, an array, a pandas or Polars
+                frame, a dict of columns or an xarray array. Dates and durations become days. They
+                are centred in float64, so large offsets cost no precision.
             kernel: One of `gaussjax.kernels`.
             mean: A scalar, or shape `(d,)`.
             nugget: A variance added to the kernel's, independent from row to row. A scalar, or
@@ -177,7 +178,8 @@ class Gaussian(PyTree):
             unknown_mean: Whether to estimate a constant added to the prior mean, with its
                 uncertainty, as ordinary kriging does.
             covariates: Shape `(n, k)` or `(n,)`, in any units. A linear trend in them is estimated
-                in the same way, as universal kriging does.
+                in the same way, as universal kriging does. Each level of a text or categorical
+                column gets a mean of its own.
             target_covariates: The same covariates at the target's sites, as `(d, k)` or `(d,)`.
         """
         given, unknown_mean = self._given, parse.as_flag("unknown_mean", unknown_mean)
@@ -190,7 +192,7 @@ class Gaussian(PyTree):
             if given.observations is None and (unknown_mean or covariates is not None):
                 warn("There are no observations to estimate the mean from, so the prior's is kept.")
             return self
-        places = given.source.read_places(points, values.size)
+        places = given.source.read_places(points)
         if mean is None:
             mean = (
                 given.mean[0] if self._constant_mean else given.source.values_at(places, given.mean)

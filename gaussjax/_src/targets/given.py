@@ -14,7 +14,7 @@ from gaussjax._src.backend.aliases import ArrayInput, DType, Index, Numbers, Poi
 from gaussjax._src.backend.closure import PairFunction
 from gaussjax._src.backend.precision import NARROW
 from gaussjax._src.backend.pytree import has_tracer, namespace, record, static, without_gradient
-from gaussjax._src.inputs import geometry, labels, parse
+from gaussjax._src.inputs import frames, geometry, labels, parse
 from gaussjax._src.kernels.base import Kernel, require_domain, warn_if_reordered
 from gaussjax._src.kernels.custom import Lookup
 from gaussjax._src.linalg.covariance import Covariance
@@ -32,14 +32,15 @@ class Source:
     origin: Float[Numbers, "2 q"] | None  # None if the sites have only their numbers
     places: Any  # `Unrounded` points, or those numbers
     nugget: Float[Numbers, " d"]
-    columns: labels.Names = static(default=None)
+    columns: frames.Schema = static(default=None)
     is_whole: bool = static(default=False)  # as in `Covariance`
 
     @classmethod
     def of_points(cls, value: ArrayInput, kernel: Kernel, nugget: ArrayInput) -> "Source":
-        points, names = geometry.as_points(value), labels.column_labels(value)
+        table = geometry.read_points(value)
+        points, names = table.values, frames.labels_of(table.schema)
         (dim, axes), dtype = points.shape, parse.working_dtype(points)
-        if labels.column_names(value) is None and kernel._traits().isotropic:
+        if not labels.are_names(names) and kernel._traits().isotropic:
             geometry.refuse_transposed(points)
         bound, points = kernel._bind(axes, dtype), parse.copy_in_range("points", points, dtype)
         if names is not None:
@@ -49,7 +50,7 @@ class Source:
         nugget = parse.non_negative("nugget", parse.as_vector("nugget", nugget, dim))
         nugget = parse.copy_vector("nugget", nugget, dim, dtype)
         origin = geometry.origin(points, dtype)
-        return cls(bound, origin, precision.Unrounded.of(points, dtype), nugget, names)
+        return cls(bound, origin, precision.Unrounded.of(points, dtype), nugget, table.schema)
 
     @classmethod
     def of_numbers(cls, kernel: Kernel, dim: int) -> "Source":
@@ -106,15 +107,11 @@ class Source:
         own = Lookup(self.matrix[np.ix_(part.places, part.places)])
         return replace(Source.of_numbers(own, part.dim), nugget=part.nugget)
 
-    def read_places(self, value: ArrayInput, count: int) -> Any:
-        """Places of the same field, from what a user gave for about `count` observations."""
+    def read_places(self, value: ArrayInput) -> Any:
+        """Places of the same field, from what a user gave."""
         if self.origin is None:
             return _read_numbers(value, self.dim)
-        axes, names = self.origin.shape[-1], labels.column_labels(value)
-        points = parse.as_numbers("points", value)
-        if count == 1 and points.size == axes:
-            points, names = points.reshape(1, axes), names or labels.names_of_one_row(value)
-        points = labels.in_order_of("points", geometry.as_points(points, axes), names, self.columns)
+        points = geometry.points_like(value, self.origin.shape[-1], self.columns).values
         if not has_tracer(points):
             require_domain(self.kernel, np.asarray(points))
         dtype = self.origin.dtype
@@ -184,7 +181,7 @@ class Trend:
 
     covariates: Float[Numbers, "d k"]
     has_constant: bool = static()
-    names: labels.Names = static()
+    names: frames.Schema = static()
 
 
 @record

@@ -1,0 +1,89 @@
+"""xarray rasters as tables, with a row for each cell of a grid."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from gaussjax._src.inputs import columns, labels
+
+Axes = dict[str, np.ndarray]
+
+# Coordinates agree within this share of the raster's spacing. Degrees written to four decimals are
+# off by 0.6 % of a cell of 30 seconds.
+_SLIP = 0.01
+
+
+def raster_columns(name: str, value: Any, axes: Axes) -> dict[Hashable, Any] | np.ndarray:
+    """A `DataArray` or a `Dataset` at the product of `axes`, the last running fastest.
+
+    Each variable is a column, as is each band along a further dimension that has names. A
+    `DataArray` with no name gives a bare column.
+    """
+    if hasattr(value, "data_vars"):
+        # Variables on other dimensions, such as the cells' bounds, are no rasters.
+        rasters = {key: part for key, part in value.items() if not _further(part, axes)}
+        rasters = rasters or dict(value.items())
+    elif len(further := _further(value, axes)) == 1 and labels.are_names(
+        bands := tuple(value.indexes.get(further[0], ()))
+    ):
+        rasters = {band: value.isel({further[0]: at}) for at, band in enumerate(bands)}
+    else:
+        rasters = {value.name: value}
+    found = {key: _flattened(name, raster, axes) for key, raster in rasters.items()}
+    return found.get(None, found)
+
+
+def _further(raster: Any, axes: Axes) -> list[Hashable]:
+    return [dim for dim, size in raster.sizes.items() if dim not in axes and size > 1]
+
+
+def _flattened(name: str, raster: Any, axes: Axes) -> Any:
+    if further := _further(raster, axes):
+        raise ValueError(
+            f"{name} has the dimensions {further}, which the grid lacks: it has {list(axes)}. "
+            "Rename them, or select one value along each."
+        )
+    shape = tuple(map(len, axes.values()))
+    places = np.ix_(*(_places(name, raster, dim, axis) for dim, axis in axes.items()))
+    along = dict(zip(axes, places, strict=True))
+    index = tuple(np.broadcast_to(along.get(dim, 0), shape).ravel() for dim in raster.dims)
+    if hasattr(raster.dtype, "categories"):  # pandas' own array, which has one dimension
+        return raster.to_pandas().array[index[0]]
+    return np.broadcast_to(raster.to_numpy()[index], math.prod(shape))
+
+
+def _places(name: str, raster: Any, dim: str, axis: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Where along the raster's dimension each of the axis's coordinates is."""
+    if dim not in raster.dims:
+        return np.zeros(len(axis), int)
+    if dim not in raster.coords:
+        if raster.sizes[dim] != len(axis):
+            raise ValueError(
+                f"{name} has {raster.sizes[dim]} cells along {dim!r} and the grid {len(axis)}. "
+                "Give it coordinates there, or the grid's size."
+            )
+        return np.arange(len(axis))
+    called = f"{name} (coordinate {dim!r})"
+    given = [columns.as_array(called, each) for each in (raster.coords[dim], axis)]
+    if (kinds := [columns.kind_of(each) for each in given])[0] != kinds[1]:
+        raise ValueError(f"{called} holds {kinds[0]}, and the grid's {kinds[1]}. Convert one.")
+    own, wanted = (columns.as_days(called, each) for each in given)
+    rounding = max(float(np.spacing(np.abs(each).max())) for each in (own, wanted))
+    order = np.argsort(own)
+    rising = own[order].astype(np.float64)
+    if not (gaps := np.diff(rising)).all():
+        twice = given[0][order[gaps.argmin()]]
+        raise ValueError(f"{called} has {twice} twice. Keep one, as with drop_duplicates.")
+    nearest = np.searchsorted(rising[:-1] + gaps / 2, wanted)
+    slack = max(2 * rounding, _SLIP * gaps.min() if gaps.size else 0)
+    if (is_absent := np.abs(rising[nearest] - wanted) > slack).any():
+        at = is_absent.argmax()
+        raise ValueError(
+            f"{called} lacks {is_absent.sum()} of the grid's {len(axis)} values, such as "
+            f"{given[1][at]}; its nearest is {given[0][order[nearest[at]]]}. Bring it onto the "
+            "grid first, as with its interp method, or sel with method='nearest'."
+        )
+    return order[nearest]
