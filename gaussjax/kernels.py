@@ -5,6 +5,7 @@ from gaussjax._src.kernels.brownian import Brownian
 from gaussjax._src.kernels.coregional import Coregional
 from gaussjax._src.kernels.custom import Custom
 from gaussjax._src.kernels.matern import Matern
+from gaussjax._src.kernels.nugget import Nugget
 from gaussjax._src.kernels.periodic import Periodic
 from gaussjax._src.kernels.stationary import (
     Exponential,
@@ -21,6 +22,7 @@ __all__ = [
     "Exponential",
     "Kernel",
     "Matern",
+    "Nugget",
     "Periodic",
     "PoweredExponential",
     "Spherical",

@@ -26,7 +26,7 @@ from gaussjax._src.backend.precision import WIDE
 from gaussjax._src.diagnostics.study import MSEStudy
 from gaussjax._src.fitting.result import Fit
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
-from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup
+from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParameters
 from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.methods.base import State
 from gaussjax._src.methods.cholesky import Cholesky
@@ -52,7 +52,8 @@ def _retraced(name: str, function: Any, arguments: Any, x64: bool, *rest: Any) -
     return retraced(Recipe(name, function, arguments, x64), *rest)
 
 
-_STATIONARY = "length_scale variance rotation scale_names=_scale_names"
+_STATIONARY = "length_scale variance rotation scale_names=_scale_names toggled=_toggled"
+_CUSTOM = "f names=_names values=_values toggled=_toggled"
 _RESULT = "method error change=_change"
 # By its stored name: a class, and its fields, each `stored=attribute` or both at once.
 _FORMS: dict[str, tuple[type, str]] = {
@@ -62,15 +63,20 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Wendland": (kernels.Wendland, _STATIONARY),
     "PoweredExponential": (kernels.PoweredExponential, f"power {_STATIONARY}"),
     "Matern": (kernels.Matern, f"nu=_known_nu traced_nu=_traced_nu {_STATIONARY}"),
-    "Periodic": (kernels.Periodic, "period length_scale variance scale_names=_scale_names"),
-    "Brownian": (kernels.Brownian, "hurst=_hurst variance"),
-    "Coregional": (kernels.Coregional, "matrix"),
-    "Custom": (kernels.Custom, "f"),
+    "Periodic": (
+        kernels.Periodic,
+        "period length_scale variance scale_names=_scale_names toggled=_toggled",
+    ),
+    "Brownian": (kernels.Brownian, "hurst=_hurst variance toggled=_toggled"),
+    "Coregional": (kernels.Coregional, "matrix toggled=_toggled"),
+    "Nugget": (kernels.Nugget, "variance toggled=_toggled"),
+    "Custom": (kernels.Custom, _CUSTOM),
     "Sum": (Sum, "left right"),
     "Product": (Product, "left right"),
     "OnAxes": (OnAxes, "kernel axes"),
-    "Constant": (Constant, "variance"),
-    "BoundCustom": (BoundCustom, "f"),
+    "Constant": (Constant, "variance toggled=_toggled"),
+    "BoundCustom": (BoundCustom, _CUSTOM),
+    "WithParameters": (WithParameters, "f axes shapes"),
     "Entry": (Entry, "f"),
     "Lookup": (Lookup, "matrix"),
     "PairFunction": (PairFunction, "narrow wide"),
@@ -135,7 +141,7 @@ def _plain(item: Any) -> Any:
             **{stored: _plain(getattr(item, attribute)) for stored, attribute in own},
         }
     if isinstance(item, Program):
-        return {_KIND: "Program", "parts": (*item.recipe, item.constants, jax.__version__)}
+        return {_KIND: "Program", "parts": _plain((*item.recipe, item.constants, jax.__version__))}
     if isinstance(item, Array) and not jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
         return {_KIND: "Array", "values": meshes.to_host(item)}
     return type(item)(map(_plain, item)) if type(item) in (tuple, list) else item
@@ -150,7 +156,7 @@ def _rebuilt(item: Any) -> Any:
     if not (type(item) is dict and _KIND in item):
         return type(item)(map(_rebuilt, item)) if type(item) in (tuple, list) else item
     if item[_KIND] == "Program":
-        return _retraced(*item["parts"])
+        return _retraced(*_rebuilt(item["parts"]))
     if item[_KIND] == "Array":
         return jnp.asarray(item["values"])
     kind = _FORMS[item[_KIND]][0]

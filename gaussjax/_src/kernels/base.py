@@ -5,8 +5,9 @@ A kernel is a tree: sums, products and choices of axes, over leaves. A leaf decl
 """
 
 import abc
+import copy
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +41,21 @@ class Kernel(PyTree, abc.ABC):
     __array_ufunc__: ClassVar[None] = None
     _parameters: ClassVar[tuple[Parameter, ...]] = ()
     _numbers_variables: ClassVar[bool] = False  # its axis says which variable a row is of
+    _is_compact: ClassVar[bool] = False  # it is zero beyond its length scale
+    _static: ClassVar[tuple[str, ...]] = ("_toggled",)
+    _toggled: tuple[str, ...] = ()  # parameters that `free` or `fixed` took from their default
 
     def on(self, *axes: int) -> "Kernel":
         """This kernel on those columns of the points only, counted from 0."""
         return OnAxes(self, axes)
+
+    def free(self, *names: str) -> "Kernel":
+        """The same kernel, with those parameters fitted by `fit`, in all terms that have them."""
+        return self._marked(names, True)
+
+    def fixed(self, *names: str) -> "Kernel":
+        """The same kernel, with those parameters held by `fit`, in all terms that have them."""
+        return self._marked(names, False)
 
     # What a leaf defines.
 
@@ -79,7 +91,52 @@ class Kernel(PyTree, abc.ABC):
     def _require_domain(self, points: Float[np.ndarray, "d q"]) -> None:
         """Refuse points that it is not defined at."""
 
+    def _ready(self, dtype: DType) -> "Kernel":
+        """The form of it that compiled code takes."""
+        return self
+
+    def _value(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def _with(self, name: str, value: Any) -> "Kernel":
+        """A copy with one parameter changed, unchecked."""
+        return self._replace(**{name: value})
+
     # What follows from those, and from the tree.
+
+    def _is_free(self, parameter: Parameter) -> bool:
+        return parameter.is_fitted != (parameter.name in self._toggled)
+
+    def _rebuilt(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
+        """The same tree with `change(leaf)` for each leaf, where the points are not known."""
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, Kernel)}
+        if not parts:
+            return change(self)
+        node = copy.copy(self)
+        vars(node).update({name: part._rebuilt(change) for name, part in parts.items()})
+        return node
+
+    def _marked(self, names: tuple[str, ...], is_free: bool) -> "Kernel":
+        known: list[str] = []
+
+        def mark(leaf: Kernel) -> Kernel:
+            known.extend(each.name for each in leaf._parameters)
+            marked = copy.copy(leaf)
+            marked._toggled = tuple(
+                each.name
+                for each in leaf._parameters
+                if (is_free if each.name in names else leaf._is_free(each)) != each.is_fitted
+            )
+            return marked
+
+        marked = self._rebuilt(mark)
+        for name in names:
+            if not isinstance(name, str) or name not in known:
+                raise ValueError(
+                    f"names: {self!r} has no parameter {name!r}. Give any of "
+                    f"{list(dict.fromkeys(known))}, each as an argument of its own."
+                )
+        return marked
 
     def _read(self, **values: object) -> None:
         """Set parameters from the user's values."""
@@ -113,13 +170,15 @@ class Kernel(PyTree, abc.ABC):
     def _bind(self, axes: int, dtype: DType) -> "Kernel":
         return self._mapped(lambda leaf, own: leaf._bound(len(own), dtype), tuple(range(axes)))
 
-    def _cast(self, dtype: DType) -> Self:
+    def _cast(self, dtype: DType) -> "Kernel":
         """A bound kernel, on the device and ready to work in `dtype`."""
 
         def cast(leaf: Any) -> Any:
             return leaf.at(dtype) if isinstance(leaf, PairFunction) else precision.cast(leaf, dtype)
 
-        return jax.tree.map(cast, self, is_leaf=lambda node: isinstance(node, PairFunction))
+        # Marks are dropped, or they would each have programs of their own.
+        ready = self._rebuilt(lambda leaf: leaf._ready(dtype)._replace(_toggled=()))
+        return jax.tree.map(cast, ready, is_leaf=lambda node: isinstance(node, PairFunction))
 
     @public
     def __call__(self, x: ArrayInput, y: ArrayInput) -> Scalar:
@@ -243,7 +302,7 @@ class Product(Combination):
 
 
 class OnAxes(Kernel):
-    _static = ("axes",)
+    _static = (*Kernel._static, "axes")
     kernel: Kernel
     axes: AxisNumbers
 

@@ -1,5 +1,7 @@
 """Brownian motion, ordinary and fractional (Mandelbrot and Van Ness, 1968)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -9,7 +11,7 @@ from gaussjax._src.backend.pytree import has_tracer
 from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.kernels.base import Embedding, Kernel
 from gaussjax._src.kernels.parameters import VARIANCE, Kind, Parameter, Traits
-from gaussjax._src.kernels.stationary import distance, power_of_distance
+from gaussjax._src.kernels.stationary import by_extent, distance, power_of_distance
 
 _HURST = Parameter("hurst", Kind.SHAPE, limits=(0, 1), advice="At 1/2 it is ordinary motion.")
 
@@ -38,6 +40,9 @@ class Brownian(Kernel):
     def hurst(self) -> Real:
         return 0.5 if self._hurst is None else self._hurst
 
+    def _with(self, name: str, value: Any) -> Kernel:
+        return super()._with("_hurst" if name == "hurst" else name, value)
+
     def _power(self, squared: Scalar) -> Scalar:
         if self._hurst is None:
             return distance(squared)
@@ -54,8 +59,7 @@ class Brownian(Kernel):
         return jnp.where((a[1] == 0) | (b[1] == 0), value - jax.lax.stop_gradient(value), value)
 
     def _embedding(self, points: Points, fineness: int) -> Embedding:
-        extent = jnp.abs(points).max()  # it has no scale of its own
-        return points / jnp.where(extent > 0, extent, 1)
+        return by_extent(points)
 
     def _traits(self) -> Traits:
         return Traits(radial=False, stationary=False)

@@ -14,7 +14,9 @@ from gaussjax._src.inputs.parse import as_numbers
 
 class Kind(enum.Enum):
     LENGTH = enum.auto()  # positive, in the units of its axes; one, or one an axis
+    PERIOD = enum.auto()  # the same, after which the kernel repeats
     RATIO = enum.auto()  # the same, with no units
+    POSITIVE = enum.auto()  # of any shape, and of a meaning that only the user knows
     VARIANCE = enum.auto()  # zero or more; it multiplies the kernel
     MATRIX = enum.auto()  # positive semi-definite; it multiplies the kernel
     SHAPE = enum.auto()  # a number within limits
@@ -24,13 +26,13 @@ class Kind(enum.Enum):
 class Parameter(NamedTuple):
     name: str
     kind: Kind
-    is_fitted: bool = False
+    is_fitted: bool = False  # by default
     limits: tuple[float, float] = (0, math.inf)  # zero itself is out
     advice: str = ""  # for a value beyond them
 
     @property
     def is_by_axis(self) -> bool:
-        return self.kind in (Kind.LENGTH, Kind.RATIO)
+        return self.kind in (Kind.LENGTH, Kind.PERIOD, Kind.RATIO)
 
     def read(self, value: Any) -> Any:
         """The user's value, checked as far as it is concrete."""
@@ -44,6 +46,8 @@ class Parameter(NamedTuple):
             if not has_tracer(matrix):
                 matrices.require_semidefinite(name, np.asarray(matrix))
             return matrix
+        if self.kind is Kind.POSITIVE:
+            return parse.positive(name, parse.as_numbers(name, value))
         if self.is_by_axis:
             scales = parse.positive(name, parse.as_numbers(name, value))
             if scales.ndim > 1:

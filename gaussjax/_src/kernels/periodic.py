@@ -24,7 +24,7 @@ class Periodic(Kernel):
     """
 
     _parameters = (
-        Parameter("period", Kind.LENGTH),
+        Parameter("period", Kind.PERIOD),
         Parameter("length_scale", Kind.RATIO, is_fitted=True),
         VARIANCE,
     )

@@ -117,6 +117,12 @@ def rounded_scales(scales: Float[Numbers, "*q"], fineness: int) -> Float[Array, 
     return hardware.power_of_two(steps.astype(np.int32), steps.dtype)
 
 
+def by_extent(points: Points) -> Embedding:
+    """For a kernel with no scale of its own."""
+    extent = jnp.abs(points).max()
+    return points / jnp.where(extent > 0, extent, 1)
+
+
 def _axes(rotation: Numbers, count: int) -> Float[Numbers, "q q"]:
     """The principal axes, as columns."""
     if rotation.ndim:
@@ -177,6 +183,7 @@ class Spherical(Stationary):
     """
 
     _max_axes = 3
+    _is_compact = True
 
     def _correlation(self, squared: Scalar) -> Scalar:
         r = jnp.minimum(distance(squared), 1)
@@ -190,6 +197,7 @@ class Wendland(Stationary):
     """
 
     _max_axes = 3
+    _is_compact = True
 
     def _correlation(self, squared: Scalar) -> Scalar:
         return with_slope(_wendland, lambda s: -10 * (1 - jnp.minimum(distance(s), 1)) ** 3)(
