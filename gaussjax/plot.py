@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from gaussjax._src.backend.aliases import ArrayInput
 from gaussjax._src.backend.exceptions import public
+from gaussjax._src.diagnostics.axes import as_axes
 from gaussjax._src.diagnostics.raster import nearest_points
 from gaussjax._src.diagnostics.variogram import variograms
 from gaussjax._src.inputs import geometry, parse
@@ -29,16 +30,6 @@ _MOST_CURVES = 20
 _LEAST_POINTS_TO_FILL = 100
 # These ask for markers, or put them where an image could not follow.
 _MARKER_STYLES = {"s", "sizes", "marker", "transform"}
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as missing:
-        raise ImportError("gaussjax.plot needs matplotlib: pip install matplotlib") from missing
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def _as_rows(name: str, values: Samples | ArrayInput, dim: int) -> Float[np.ndarray, "draws d"]:
@@ -69,7 +60,7 @@ def field(
     rows = _as_rows("values", values, len(points))
     if points.shape[1] > 2:
         raise ValueError(f"points has {points.shape[1]} axes. Give the two to draw the field over.")
-    ax = _axes(ax)
+    ax = as_axes(ax)
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         ax.plot(points[order, 0], rows[:_MOST_CURVES, order].T, **{"linewidth": 1, **style})
@@ -126,7 +117,7 @@ def error(result: Samples | Estimate, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(result, Samples | Estimate):
         raise ValueError(f"result must come from sample or estimate, not {type(result).__name__}.")
     work, worst, mean = np.asarray(result.error._history).T
-    ax = _axes(ax)
+    ax = as_axes(ax)
     ax.plot(work, worst, "o-", label="worst site")
     ax.plot(work, mean, "s-", label="mean")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
@@ -158,7 +149,7 @@ def running_estimate(
     draws, means = running_means(estimate._moments, entry)
     value = means.mean(0)
     width = scipy.special.stdtrit(len(means) - 1, (1 + level) / 2) * standard_error(means)
-    ax = _axes(ax)
+    ax = as_axes(ax)
     (line,) = ax.plot(draws, value, ".-", label="estimate")
     label, colour = f"{100 * level:g} % interval", line.get_color()
     ax.fill_between(draws, value - width, value + width, color=colour, alpha=0.25, label=label)
@@ -179,7 +170,7 @@ def variogram(target: Gaussian, draws: Samples | ArrayInput, *, ax: "Axes | None
     """
     dim = as_gaussian(target).dim
     distance, expected, seen = variograms(target, _as_rows("draws", draws, dim))
-    ax = _axes(ax)
+    ax = as_axes(ax)
     ax.plot(distance, expected, label="model")
     bars = 2 * standard_error(seen) if len(seen) > 1 else None
     label = "draw" if bars is None else "draws, ± 2 standard errors"

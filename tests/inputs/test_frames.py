@@ -159,10 +159,17 @@ def test_numbers_read_as_text_are_no_categories(form):
         kriged(depths[:SEEN], depths)
 
 
-def test_two_spellings_of_a_level_warn():
-    soils = [*SOILS[:3], "Sand ", *SOILS[4:]]
-    with pytest.warns(UserWarning, match="both 'Sand ' and 'sand'"):
+@pytest.mark.parametrize("spelling", ["Sand ", "sand.", "\uff53and", "sand\u200b"])
+def test_two_spellings_of_a_level_warn(spelling):
+    soils = [*SOILS[:3], spelling, *SOILS[4:]]
+    with pytest.warns(UserWarning, match="taken as two categories"):
         kriged(soils[:SEEN], soils)
+
+
+@libraries
+def test_the_cell_that_made_a_column_text_is_named(frame):
+    with pytest.raises(ValueError, match=r"column 'x'\) holds text such as '<0.5' in row 2"):
+        prior(frame({"x": ["1.5", "-2", "<0.5", "3"]}))
 
 
 # Clocks in Berlin went forward between the first two.

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable
 from typing import Any
 
@@ -51,8 +52,11 @@ def names_of_one_row(value: object) -> Names:
 
 
 def folded(label: Hashable) -> Hashable:
-    """Less the case and the spaces by which two spellings may differ."""
-    return " ".join(label.split()).casefold() if isinstance(label, str) else label
+    """Less the case, spaces, full stops and forms of a letter by which spellings may differ."""
+    if not isinstance(label, str):
+        return label
+    words = unicodedata.normalize("NFKC", label).casefold().split()
+    return "".join(filter(str.isprintable, " ".join(words))).strip(".")
 
 
 def positions(name: str, own: Names, wanted: Names) -> list[int] | None:

@@ -5,6 +5,7 @@ Concrete input comes back as NumPy, at full precision. Of traced input only the 
 
 import datetime
 import operator
+import re
 from typing import Any
 
 import jax
@@ -58,7 +59,7 @@ def to_floats(name: str, value: object) -> np.ndarray:
     if array.dtype.kind == "O":
         return _objects_to_floats(name, array)
     if array.dtype.kind in "US":
-        raise ValueError(f"{name} holds text, not numbers. Convert it, or leave it out.")
+        raise _text_error(name, array)
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     if array.dtype.kind == "c":
@@ -73,15 +74,27 @@ def _objects_to_floats(name: str, array: np.ndarray) -> np.ndarray:
         if isinstance(item, _TIMES):  # some would pass for integers
             raise ValueError(f"{name} holds dates or durations, where numbers are expected.")
         if isinstance(item, str | bytes):
-            raise ValueError(
-                f"{name} holds text such as {item!r}, not numbers. Convert it, or leave it out."
-            )
+            raise _text_error(name, array)
         try:
             return float(item)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must hold numbers, not {type(item).__name__}.") from None
 
     return np.array([convert(item) for item in array.flat]).reshape(array.shape)
+
+
+def _text_error(name: str, array: np.ndarray) -> ValueError:
+    """One stray cell makes a file's whole column text, so that is the one to show."""
+    items = ((index, array.item(index)) for index in np.ndindex(array.shape))
+    texts = [(index, item) for index, item in items if isinstance(item, str | bytes)]
+    if not texts:
+        return ValueError(f"{name} is empty (shape {array.shape}). Give at least one value.")
+    strays = (pair for pair in texts if not re.fullmatch(r"-?[\d.]+", str(pair[1]), re.ASCII))
+    index, item = next(strays, texts[0])
+    where = f" in row {index[0]}" if index else ""
+    return ValueError(
+        f"{name} holds text such as {item!r}{where}, not numbers. Convert it, or leave it out."
+    )
 
 
 def _whereabouts(mask: Numbers) -> str:
