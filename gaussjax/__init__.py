@@ -13,6 +13,7 @@ from gaussjax._src.diagnostics.study import MSEStudy, mse_study
 from gaussjax._src.fitting.fit import fit
 from gaussjax._src.fitting.result import Fit
 from gaussjax._src.inputs.geometry import latlon
+from gaussjax._src.inputs.grid import Grid
 from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.methods.base import State
 from gaussjax._src.methods.cholesky import Cholesky
@@ -39,6 +40,7 @@ __all__ = [
     "Factor",
     "Fit",
     "Gaussian",
+    "Grid",
     "Interrupted",
     "MSEStudy",
     "Probability",

@@ -16,6 +16,7 @@ from gaussjax._src.diagnostics.axes import as_axes
 from gaussjax._src.diagnostics.raster import nearest_points
 from gaussjax._src.diagnostics.variogram import variograms
 from gaussjax._src.inputs import geometry, parse
+from gaussjax._src.inputs.grid import Grid
 from gaussjax._src.runs.results import Estimate, Samples
 from gaussjax._src.runs.segments import running_means, standard_error
 from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
@@ -28,6 +29,7 @@ __all__ = ["error", "field", "running_estimate", "variogram"]
 
 _MOST_CURVES = 20
 _LEAST_POINTS_TO_FILL = 100
+_MOST_ASPECT = 10  # a grid that is longer is likelier a section, or in two units, than a map
 # These ask for markers, or put them where an image could not follow.
 _MARKER_STYLES = {"s", "sizes", "marker", "transform"}
 
@@ -49,12 +51,20 @@ def field(
     the gaps that are much wider than the spacing round them.
 
     Args:
-        points: Shape `(d, 2)` or `(d,)`. For the globe, give longitudes and latitudes.
+        points: Shape `(d, 2)` or `(d,)`, or a `Grid` with one or two axes of several coordinates.
+            For the globe, give longitudes and latitudes.
         values: Shape `(d,)`, or `Samples`: a map shows the first draw, and curves the first 20.
         ax: The axes to draw on.
-        style: Passed to matplotlib's `scatter`, or to `plot`. With `s` or `marker`, a map shows
-            the markers alone.
+        style: Passed to matplotlib's `scatter`, to `pcolormesh` for a grid, or to `plot`. With `s`
+            or `marker`, a map of points shows the markers alone.
     """
+    if isinstance(points, Grid):
+        values = (
+            points._flat("values", values) if np.shape(values)[-1:] != (points.size,) else values
+        )
+        if sum(size > 1 for size in points.shape) == 2:
+            return _grid_map(points, _as_rows("values", values, points.size)[0], ax, style)
+        points = points.points()[:, np.ptp(points.points(), axis=0) > 0]
     points = geometry.as_points(points)
     geometry.refuse_transposed(points)
     rows = _as_rows("values", values, len(points))
@@ -83,6 +93,21 @@ def field(
     if is_filled:
         _fill(ax, markers, np.asarray(points, np.float64), rows[0])
     ax.set_aspect("equal")
+    return ax
+
+
+def _grid_map(
+    grid: Grid, values: Float[np.ndarray, " d"], ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    (x_name, x), (y_name, y) = (pair for pair in grid.axes.items() if len(pair[1]) > 1)
+    cells = values.reshape(len(x), len(y))
+    (x, columns), (y, rows) = (np.unique(axis, return_index=True) for axis in (x, y))
+    ax, style = _axes(ax), {"shading": "nearest", "rasterized": True, **style}
+    ax.figure.colorbar(ax.pcolormesh(x, y, cells[np.ix_(columns, rows)].T, **style), shrink=0.8)
+    ax.set(xlabel=x_name, ylabel=y_name)
+    is_plane = {x.dtype.kind, y.dtype.kind} <= set("iuf")
+    if is_plane and 1 / _MOST_ASPECT < np.ptp(x) / (np.ptp(y) or 1) < _MOST_ASPECT:
+        ax.set_aspect("equal")
     return ax
 
 

@@ -25,6 +25,7 @@ from gaussjax._src.backend.exceptions import ConvergenceWarning
 from gaussjax._src.backend.precision import WIDE
 from gaussjax._src.diagnostics.study import MSEStudy
 from gaussjax._src.fitting.result import Fit
+from gaussjax._src.inputs.grid import Grid, GridPlaces
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
 from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParameters
 from gaussjax._src.linalg.accuracy import Error
@@ -87,6 +88,8 @@ _FORMS: dict[str, tuple[type, str]] = {
     ),
     "Given": (Given, "source mean observations trend dtype rounds"),
     "Source": (Source, "kernel origin places nugget columns is_whole"),
+    "Grid": (Grid, "axes=_axes"),
+    "GridPlaces": (GridPlaces, "grid dtype"),
     "Unrounded": (precision.Unrounded, "parts"),
     "Observations": (Observations, "places nugget residuals covariates traced_part"),
     "Trend": (Trend, "covariates has_constant names"),

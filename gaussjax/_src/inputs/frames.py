@@ -17,6 +17,7 @@ from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.exceptions import warn
 from gaussjax._src.backend.pytree import has_tracer, namespace, record, static
 from gaussjax._src.inputs import columns, labels, parse
+from gaussjax._src.inputs.grid import Grid
 
 # Text that starts like a number is likelier a misread measurement if it has more levels than this.
 _MOST_NUMERIC_LEVELS = 20
@@ -77,6 +78,10 @@ class Split(NamedTuple):
 
 def split_frame(value: Any) -> Split | None:
     """The columns of anything that has labelled ones."""
+    if isinstance(value, Grid):
+        spread = np.broadcast_arrays(*np.ix_(*map(np.arange, value.shape)))
+        both = zip(value.axes.values(), spread, strict=True)
+        return Split(tuple(value.axes), [axis[at.ravel()] for axis, at in both])
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         value = value._asdict()
     elif isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):

@@ -174,9 +174,13 @@ def copy_in_range(name: str, array: Numbers, dtype: DType) -> Numbers:
 
 
 def copy_vector(name: str, array: Numbers, size: int, dtype: DType) -> Float[Numbers, " size"]:
-    """As `copy_in_range`, with a scalar spread over `size` rows."""
-    xp = namespace(array)
-    return copy_in_range(name, xp.broadcast_to(array, (size,)), dtype)
+    """As `copy_in_range`, with a scalar spread over `size` rows at no cost in memory."""
+    return namespace(array).broadcast_to(copy_in_range(name, array, dtype), (size,))
+
+
+def compact(vector: Float[Numbers, " d"]) -> Float[Numbers, " d_or_1"]:
+    """One entry alone, if the vector is a scalar that was spread."""
+    return vector[:1] if isinstance(vector, np.ndarray) and vector.strides == (0,) else vector
 
 
 def as_indices(name: str, array: Numbers, size: int) -> Int[Numbers, " n"]:
@@ -194,7 +198,7 @@ def as_indices(name: str, array: Numbers, size: int) -> Int[Numbers, " n"]:
 
 
 def is_constant(array: Numbers) -> bool:
-    return array.ndim == 0 or (not has_tracer(array) and bool(array.min() == array.max()))
+    return array.ndim == 0 or (not has_tracer(array) and not np.ptp(compact(np.asarray(array))))
 
 
 def as_flag(name: str, value: object) -> bool:

@@ -52,7 +52,7 @@ class PosteriorGap(Gap):
         weights = self.kriging.weights_of(sites, mixing).astype(root.dtype)
         residual, kept, support = _residuals(sites, mixing, weights, prior)
         gaps = root.covariance_times(kept) - product(prior, *support)
-        return residual, gaps, _variances(root.colour_transposed(residual), prior.nugget, residual)
+        return residual, gaps, _variances(root.variances(residual), prior.nugget, residual)
 
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:
         _, gaps, variances = self._gaps(sites, mixing)
@@ -98,8 +98,8 @@ def _residuals(
 
 
 @hardware.quick_jit()
-def _variances(whitened: Columns, nugget: Vector, residual: Columns) -> Float[Array, " k"]:
-    return jnp.sum(whitened**2, axis=0) + jnp.sum(nugget[:, None] * residual**2, axis=0)
+def _variances(of_field: Array, nugget: Vector, residual: Columns) -> Float[Array, " k"]:
+    return of_field + jnp.sum(nugget[:, None] * residual**2, axis=0)
 
 
 @hardware.quick_jit()

@@ -47,6 +47,11 @@ class Root(abc.ABC):
         return self.deviation.shape[-1]
 
     @property
+    def width(self) -> int:
+        """How many normals make a draw."""
+        return self.dim
+
+    @property
     def dtype(self) -> np.dtype:
         return self.deviation.dtype
 
@@ -60,7 +65,7 @@ class Root(abc.ABC):
 
     def draw(self, seed: Seed, count: int, first: Count = 0) -> Columns:
         """Centred draws, numbered from `first`."""
-        return self.colour(noise.normal_matrix(seed, self.dim, count, self.dtype, first))
+        return self.colour(noise.normal_matrix(seed, self.width, count, self.dtype, first))
 
     def covariance_times(self, vectors: Columns) -> Columns:
         count = vectors.shape[1]
@@ -72,6 +77,10 @@ class Root(abc.ABC):
             parts = (vectors[:, at : at + width] for at in range(0, count, width))
             return jnp.hstack([jax.block_until_ready(self.covariance_times(x)) for x in parts])
         return self.colour(self.colour_transposed(vectors))
+
+    def variances(self, vectors: Columns) -> Float[Array, " k"]:
+        """Of the combinations of sites that the columns give."""
+        return _squared_norms(self.colour_transposed(vectors))
 
     def outline(self, pairs: Pairs) -> Outline:
         sites, none = jnp.arange(self.dim, dtype=np.int32), jnp.zeros(0, np.int32)
@@ -89,6 +98,11 @@ class TriangularRoot(Root):
     @abc.abstractmethod
     def pivots(self) -> Vector:
         """Each site's standard deviation given the earlier ones, over its own."""
+
+
+@jax.jit
+def _squared_norms(vectors: Columns) -> Float[Array, " k"]:
+    return jnp.sum(vectors**2, axis=0)
 
 
 @jax.jit

@@ -65,7 +65,7 @@ class EstimateJob(Job[EstimateStage[Position], Estimate]):
     def _unexplained(self, stage: EstimateStage[Position]) -> np.ndarray:
         """The entries of `h` that have been constant, to rounding, and need not be."""
         if not self._size.size:
-            deviation = np.sqrt(np.asarray(self.sampler.model.covariance.variance()))
+            deviation = self.sampler.model.rough_deviation()
             mean = meshes.to_host(self.sampler.mean(stage.position))
             self._size = np.abs(self.h.values_at(mean + pattern(1, len(mean)) * deviation)[0])
         total = stage.moments.total()

@@ -222,7 +222,8 @@ class Estimate(Result):
 
 def blur_of(model: Model, mean: Numbers) -> Blur:
     with concretely(), precision.scope():
-        return blur(model, meshes.to_host(mean), lambda: np.asarray(variance_of(model)))
+        sketch, sites = model.sketch(), model.law.sketch()[1]
+        return blur(sketch, meshes.to_host(mean)[sites], lambda: np.asarray(variance_of(sketch)))
 
 
 def outcome(sampler: Sampler[Position], position: Position, is_centred: bool = False) -> Report:

@@ -35,6 +35,8 @@ def require_plausible(name: str, source: Source, result: DType) -> None:
     """Check every variance and, of a user's own function, a sample of the other entries."""
     if has_tracer(source):
         return
+    if source.grid is not None and source.kernel._traits().valid:  # only the sizes can be wrong
+        source = source.part(np.linspace(0, source.dim - 1, _SAMPLED_SITES).astype(int))
     dtype = precision.widest(result)
     # Rounding is judged as that of the coarsest arithmetic that made the entries.
     made_in = precision.NARROW if source.is_coarse else dtype

@@ -12,6 +12,7 @@ from gaussjax._src.backend.closure import pair_function
 from gaussjax._src.backend.exceptions import public, warn
 from gaussjax._src.backend.pytree import PyTree, cached_property
 from gaussjax._src.inputs import labels, matrices, parse
+from gaussjax._src.inputs.grid import Grid
 from gaussjax._src.kernels.base import Kernel, as_kernel
 from gaussjax._src.kernels.custom import Entry, Lookup
 from gaussjax._src.roots.dense import require_room
@@ -62,19 +63,21 @@ class Gaussian(PyTree):
 
         Args:
             points: Shape `(d, q)`, or `(d,)` on a line: a list, an array, a pandas or Polars
-                frame, a dict of columns or an xarray array. Dates and durations become days. They
-                are centred in float64, so large offsets cost no precision.
+                frame, a dict of columns, an xarray array or a `Grid`. Dates and durations become
+                days. They are centred in float64, so large offsets cost no precision.
             kernel: One of `gaussjax.kernels`.
             mean: A scalar, or shape `(d,)`.
             nugget: A variance added to the kernel's, independent from row to row. A scalar, or
                 shape `(d,)`.
         """
-        labels.warn_if_misaligned(points=points, mean=mean, nugget=nugget)
+        if not isinstance(points, Grid):
+            labels.warn_if_misaligned(points=points, mean=mean, nugget=nugget)
         source = Source.of_points(points, as_kernel(kernel), nugget)
-        dtype = source.places.parts.dtype
+        assert source.origin is not None
+        dtype = source.origin.dtype
         warn_if_rounded(source, dtype)
         require_plausible("kernel", source, dtype)
-        target = cls._build(source, mean, dtype)
+        target = cls._build(source, source.by_site("mean", mean), dtype)
         target._constant_nugget = np.ndim(nugget) == 0 or parse.is_constant(source.nugget)
         return target
 
@@ -204,6 +207,7 @@ class Gaussian(PyTree):
             )
         nugget = given.source.nugget[0] if self._constant_nugget else None
         new = read_observations(given, places, values, nugget, noise, mean)
+        target_covariates = given.source.by_site("target_covariates", target_covariates)
         new, trend = read_trend(given, new, unknown_mean, covariates, target_covariates)
         with meshes.outside_user_mesh(given, new, trend) as parts:
             law = with_observations(*parts)

@@ -15,6 +15,7 @@ from gaussjax._src.backend.closure import PairFunction
 from gaussjax._src.backend.precision import NARROW
 from gaussjax._src.backend.pytree import has_tracer, namespace, record, static, without_gradient
 from gaussjax._src.inputs import frames, geometry, labels, parse
+from gaussjax._src.inputs.grid import Grid, GridPlaces
 from gaussjax._src.kernels.base import Kernel, require_domain, warn_if_reordered
 from gaussjax._src.kernels.custom import Lookup
 from gaussjax._src.linalg.covariance import Covariance
@@ -30,16 +31,18 @@ class Source:
 
     kernel: Kernel
     origin: Float[Numbers, "2 q"] | None  # None if the sites have only their numbers
-    places: Any  # `Unrounded` points, or those numbers
+    places: Any  # `Unrounded` points, `GridPlaces`, or those numbers
     nugget: Float[Numbers, " d"]
     columns: frames.Schema = static(default=None)
     is_whole: bool = static(default=False)  # as in `Covariance`
 
     @classmethod
     def of_points(cls, value: ArrayInput, kernel: Kernel, nugget: ArrayInput) -> "Source":
-        table = geometry.read_points(value)
+        grid = value if isinstance(value, Grid) else None
+        table = geometry.read_points(value if grid is None else grid._outline())
         points, names = table.values, frames.labels_of(table.schema)
         (dim, axes), dtype = points.shape, parse.working_dtype(points)
+        dim = dim if grid is None else grid.size
         if not labels.are_names(names) and kernel._traits().isotropic:
             geometry.refuse_transposed(points)
         bound, points = kernel._bind(axes, dtype), parse.copy_in_range("points", points, dtype)
@@ -47,10 +50,12 @@ class Source:
             warn_if_reordered(kernel, names)
         if not has_tracer(points):
             require_domain(bound, np.asarray(points))
+        nugget = nugget if grid is None else grid._flat("nugget", nugget)
         nugget = parse.non_negative("nugget", parse.as_vector("nugget", nugget, dim))
         nugget = parse.copy_vector("nugget", nugget, dim, dtype)
         origin = geometry.origin(points, dtype)
-        return cls(bound, origin, precision.Unrounded.of(points, dtype), nugget, table.schema)
+        places = precision.Unrounded.of(points, dtype) if grid is None else GridPlaces(grid, dtype)
+        return cls(bound, origin, places, nugget, table.schema)
 
     @classmethod
     def of_numbers(cls, kernel: Kernel, dim: int) -> "Source":
@@ -64,6 +69,18 @@ class Source:
     @property
     def has_points(self) -> bool:
         return self.origin is not None
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.places.grid if isinstance(self.places, GridPlaces) else None
+
+    def by_site(self, name: str, value: Any) -> Any:
+        """What a user gave for each site, which beside a grid may be in its shape."""
+        return value if self.grid is None or value is None else self.grid._flat(name, value)
+
+    def listed_places(self) -> Any:
+        """With a row for each site."""
+        return self.places if self.grid is None else self.places.rows(slice(None))
 
     @property
     def matrix(self) -> Float[Numbers, "n n"] | None:
@@ -97,7 +114,8 @@ class Source:
         def rows(leaf: Numbers) -> Numbers:
             return (jnp.asarray(leaf) if has_tracer(index) else leaf)[index]
 
-        return self.at(*jax.tree.map(rows, (self.places, self.nugget)))
+        places = jax.tree.map(rows, self.places) if self.grid is None else self.places.rows(index)
+        return self.at(places, rows(self.nugget))
 
     def excerpt(self, index: Index) -> "Source":
         """A `part` that will meet no other sites, and so needs only its own of any matrix."""
@@ -211,7 +229,7 @@ class Given:
         """The target's sites, followed by any observed ones."""
         if self.observations is None:
             return self.source
-        own = self.source.places, self.source.nugget
+        own = self.source.listed_places(), self.source.nugget
         return self.source.at(*joined(own, (self.seen.places, self.seen.nugget)))
 
     def unconditioned(self) -> "Given":

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from gaussjax._src.backend import precision
 from gaussjax._src.backend.aliases import Columns, DType, Matrix
@@ -33,6 +33,7 @@ from gaussjax._src.linalg.pairs import (
 )
 from gaussjax._src.roots.definiteness import FACTORISED_SITES, refuse_indefinite
 from gaussjax._src.targets.given import Given
+from gaussjax._src.targets.sketch import sketched_sites
 
 T = TypeVar("T")
 Owner = TypeVar("Owner", bound="Law | Model")
@@ -93,6 +94,12 @@ class Law:
         return by_correlation(given.joint().covariance(given.dtype))
 
     @memoized
+    def sketch(self) -> tuple["Law", Int[np.ndarray, " s"] | slice]:
+        """Itself, or the law of a few telling sites of a large grid; and which sites those are."""
+        sites = sketched_sites(self.given)
+        return (self, slice(None)) if sites is None else (Law(self.given.part(sites)), sites)
+
+    @memoized
     def precise(self) -> "Model":
         """The model in the best precision on offer."""
         given, dtype = self.given, precision.widest(self.given.dtype)
@@ -123,6 +130,15 @@ class Model:
     def widest(self) -> np.dtype:
         """The widest dtype that drawing from it uses."""
         return precision.widest(self.dtype) if self.conditioned else self.dtype
+
+    @memoized
+    def sketch(self) -> "Model":
+        law = self.law.sketch()[0]
+        return self if law is self.law else Model(law, self.dtype, self.grain)
+
+    def rough_deviation(self) -> Float[np.ndarray, " d"]:
+        """The prior's standard deviations; on a large grid, only numbers of their sizes."""
+        return np.resize(np.sqrt(np.asarray(self.sketch().covariance.variance())), self.dim)
 
     def without_gradient(self) -> "Model":
         law = self.law.without_gradient()
@@ -199,7 +215,7 @@ class Model:
 
     def require_valid(self, work: float = float("inf")) -> None:
         """Refuse an indefinite covariance, reading not many more than `work` of its entries."""
-        if self.is_traced or self.covariance.is_valid:
+        if self.is_traced or self.given.source.kernel._traits().valid:
             return
         dim = self.dim + self.observations
         size = int(min(dim, max(FACTORISED_SITES, (work / 8) ** 0.5)))

@@ -91,6 +91,7 @@ def grain_of(matrix: Matrix) -> float:
 
 
 def _survey(law: Law) -> Survey:
+    law = law.sketch()[0]
     groups = law.neighbourhoods().groups
     sample = law.given.joint().excerpt(groups.ravel())
     numbers = np.arange(groups.size, dtype=np.int32).reshape(groups.shape)
@@ -105,7 +106,7 @@ def surveyed(law: Law) -> Survey:
     """Of a concrete target. Where the device has no float64, the host's CPU does it."""
     with contextlib.ExitStack() as stack:
         if not precision.has_float64():
-            law.neighbourhoods()
+            law.sketch()[0].neighbourhoods()
             stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
         with threads.x64(True):
             return jax.device_get(_survey(law))
@@ -130,13 +131,14 @@ def _has_far_data(model: Model) -> bool:
 
 @memoized
 def widened(law: Law) -> Model:
-    model, source = law.precise(), law.given.joint()
-    if source.is_coarse:
+    model = law.precise()
+    if law.given.source.is_coarse:
         return Model(law, model.dtype, precision.eps(NARROW))
-    if law.is_traced or model.covariance.is_valid:
+    if law.is_traced or law.given.source.kernel._traits().valid:
         return model
-    sites = np.unique(np.asarray(law.neighbourhoods().groups).ravel()[:_GRAIN_SAMPLE])
-    grain = grain_of(source.excerpt(sites).covariance(model.dtype).dense())
+    sketch = law.sketch()[0]
+    sites = np.unique(np.asarray(sketch.neighbourhoods().groups).ravel()[:_GRAIN_SAMPLE])
+    grain = grain_of(sketch.given.joint().excerpt(sites).covariance(model.dtype).dense())
     return Model(law, model.dtype, grain) if grain else model
 
 

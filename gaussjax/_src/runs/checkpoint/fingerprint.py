@@ -17,6 +17,7 @@ import numpy as np
 from gaussjax._src.backend import programs
 from gaussjax._src.backend.closure import Closure, as_bytes
 from gaussjax._src.backend.pytree import take
+from gaussjax._src.inputs import parse
 from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.tiles import product
@@ -35,7 +36,7 @@ Call = dict[str, Any]  # as JSON
 
 def fingerprint(request: Request, method: Method | None, **options: object) -> Call:
     given = request.model.given
-    covariance = request.model.law.precise().covariance
+    covariance = request.model.law.precise().sketch().covariance
     call = common_part(request, method, options)
     call["exact"]["target"] = digest(_data(given))
     call["values"] = {"target": covariance_values(covariance)}
@@ -44,7 +45,7 @@ def fingerprint(request: Request, method: Method | None, **options: object) -> C
         centre = np.asarray(
             request.model.design().offset if request.model.conditioned else given.mean
         )
-        deviation = np.sqrt(np.asarray(covariance.variance()))
+        deviation = request.model.law.precise().rough_deviation()
         shapes = np.vstack([pattern(4, len(centre)), np.ones_like(centre), -np.ones_like(centre)])
         found = [
             request.h.values_at(centre + scale * shapes * deviation) for scale in _TRIAL_SCALES
@@ -102,6 +103,9 @@ def digest(parts: Iterable[Any]) -> str:
 def _data(given: Given) -> list[Any]:
     source, seen, trend = given.source, given.observations, given.trend
     data: list[Any] = [given.mean, source.nugget, *jax.tree.leaves(source.places)]
+    if source.grid is not None:
+        data = [each[:1] if parse.is_constant(each) else each for each in data]
+        data += source.grid._numbers
     data.append(() if source.matrix is None else source.matrix)
     if seen is not None:
         data += [*jax.tree.leaves(seen.places), seen.nugget, seen.residuals, seen.covariates]
