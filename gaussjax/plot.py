@@ -102,7 +102,7 @@ def _grid_map(
     (x_name, x), (y_name, y) = (pair for pair in grid.axes.items() if len(pair[1]) > 1)
     cells = values.reshape(len(x), len(y))
     (x, columns), (y, rows) = (np.unique(axis, return_index=True) for axis in (x, y))
-    ax, style = _axes(ax), {"shading": "nearest", "rasterized": True, **style}
+    ax, style = as_axes(ax), {"shading": "nearest", "rasterized": True, **style}
     ax.figure.colorbar(ax.pcolormesh(x, y, cells[np.ix_(columns, rows)].T, **style), shrink=0.8)
     ax.set(xlabel=x_name, ylabel=y_name)
     is_plane = {x.dtype.kind, y.dtype.kind} <= set("iuf")
