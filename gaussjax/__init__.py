@@ -18,6 +18,7 @@ from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.methods.base import State
 from gaussjax._src.methods.cholesky import Cholesky
 from gaussjax._src.methods.coordinate.method import Coordinate
+from gaussjax._src.methods.structured import Circulant, Kronecker
 from gaussjax._src.methods.sweep import Sweep
 from gaussjax._src.methods.vecchia import Vecchia
 from gaussjax._src.pickles import register as _register_pickles
@@ -33,6 +34,7 @@ from gaussjax._src.version import __version__
 
 __all__ = [
     "Cholesky",
+    "Circulant",
     "ConvergenceWarning",
     "Coordinate",
     "Error",
@@ -42,6 +44,7 @@ __all__ = [
     "Gaussian",
     "Grid",
     "Interrupted",
+    "Kronecker",
     "MSEStudy",
     "Probability",
     "Samples",

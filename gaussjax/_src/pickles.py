@@ -33,6 +33,7 @@ from gaussjax._src.methods.base import State
 from gaussjax._src.methods.cholesky import Cholesky
 from gaussjax._src.methods.coordinate.method import Coordinate
 from gaussjax._src.methods.integrand import OutputShape, Tally
+from gaussjax._src.methods.structured import Circulant, Kronecker
 from gaussjax._src.methods.sweep import Sweep
 from gaussjax._src.methods.vecchia import Vecchia
 from gaussjax._src.probability.result import Chance, Probability
@@ -94,6 +95,8 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Observations": (Observations, "places nugget residuals covariates traced_part"),
     "Trend": (Trend, "covariates has_constant names"),
     "Cholesky": (Cholesky, ""),
+    "Circulant": (Circulant, "tol"),
+    "Kronecker": (Kronecker, "tol"),
     "Coordinate": (Coordinate, "steps burn_in order"),
     "Sweep": (Sweep, "tol sweeps block_size"),
     "Vecchia": (Vecchia, "tol neighbors"),

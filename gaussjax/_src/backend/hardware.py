@@ -67,6 +67,11 @@ def batch_entries() -> int:
     return 2**24 if on_cpu() else _total_memory() // 128
 
 
+def batch_of(sites: int) -> int:
+    """The draws in a batch. Under 32 take about as long, so fewer are only to save memory."""
+    return max(1, batch_entries() // sites, min(32, 16 * batch_entries() // sites))
+
+
 def chunk_entries() -> int:
     """Covariance entries that take well under a second."""
     return 2**28 if on_cpu() else 2**33

@@ -154,11 +154,14 @@ def counters(first: Count, count: int) -> UInt32[Array, " count"]:
     return jnp.asarray(first).astype(np.uint32) + jnp.arange(count, dtype=np.uint32)
 
 
+def deviation_of(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    # The slope of the square root is infinite at zero, which would make gradients NaN.
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+
 @jax.jit
 def add_noise(
     columns: Float[Array, "d k"], variance: Float[Array, " d"], seed: Seed, first_column: Count = 0
 ) -> Float[Array, "d k"]:
-    # The slope of the square root is infinite at zero, which would make gradients NaN.
-    deviation = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
     normals = normal_matrix(seed, *columns.shape, columns.dtype, first_column)
-    return columns + deviation[:, None] * normals
+    return columns + deviation_of(variance)[:, None] * normals

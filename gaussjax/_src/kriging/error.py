@@ -36,6 +36,7 @@ _SEED = np.array([0, 3], np.uint32)
 class PosteriorGap(Gap):
     # A round takes two solves, so it must promise more than a prior's.
     traced_rounds, most_rounds, growth, most_pair_batches = 0, 4, 1.3, 1
+    spares_a_pass = False  # by taking variances from the covariances, at the cost of some digits
 
     def __init__(self, root: Root, prior: Covariance, kriging: Kriging, pairs: Pairs) -> None:
         """`root` is of the noise-free field, at the target's sites and then the observed ones."""
@@ -51,8 +52,13 @@ class PosteriorGap(Gap):
         root, prior = self.root, self.prior
         weights = self.kriging.weights_of(sites, mixing).astype(root.dtype)
         residual, kept, support = _residuals(sites, mixing, weights, prior)
-        gaps = root.covariance_times(kept) - product(prior, *support)
-        return residual, gaps, _variances(root.variances(residual), prior.nugget, residual)
+        image = root.covariance_times(kept)
+        is_whole = self.spares_a_pass and len(support[1]) >= len(weights) + min(
+            len(sites), prior.dim - len(weights)
+        )
+        of_field = _paired(residual, image) if is_whole else root.variances(residual)
+        gaps = image - product(prior, *support)
+        return residual, gaps, _variances(of_field, prior.nugget, residual)
 
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:
         _, gaps, variances = self._gaps(sites, mixing)
@@ -95,6 +101,11 @@ def _residuals(
     support = jax.lax.top_k(shares.astype(np.float32), count)[1]
     kept = jnp.zeros_like(residual).at[support].set(residual[support])
     return residual, kept, take((prior.sites(), residual), support)
+
+
+@hardware.quick_jit()
+def _paired(one: Columns, other: Columns) -> Float[Array, " k"]:
+    return jnp.sum(one * other, axis=0)
 
 
 @hardware.quick_jit()

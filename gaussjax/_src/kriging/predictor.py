@@ -64,8 +64,15 @@ class _Trend:
         self, values: AtObservations, solved: AtObservations
     ) -> tuple[Columns, AtObservations]:
         """The values' trend at the target's sites, and `V⁻¹` times what it leaves of them."""
+        coefficients, weights = self.explain(values, solved)
+        return matmul(self.wanted, coefficients), weights
+
+    @jax.jit
+    def explain(
+        self, values: AtObservations, solved: AtObservations
+    ) -> tuple[Float[Array, "p k"], AtObservations]:
         coefficients = solve_factored(self.lower, matmul(self.solved.T, values))
-        return matmul(self.wanted, coefficients), solved - matmul(self.solved, coefficients)
+        return coefficients, solved - matmul(self.solved, coefficients)
 
     @jax.jit
     def unbiased(
@@ -107,6 +114,15 @@ class Kriging:
         values = _observed_part(vectors, self.dim, self.dtype)
         fitted, weights = self._trend.split(values, self.solver.solve(values))
         return _unpredicted(vectors, fitted, self.solver.spread(weights))
+
+    def explain(
+        self, values: AtObservations | None = None
+    ) -> tuple[Float[Array, "p k"], AtObservations]:
+        """The trend's coefficients and the weights that predict from some values, or the data."""
+        if values is None:
+            data = precision.cast(self.design.values, self.dtype)
+            return self._trend.explain(data, data)[0], self.weights
+        return self._trend.explain(values, self.solver.solve(values))
 
     def weights_of(self, sites: Int[Array, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
         """The weights that `finish` gives the observations in some combinations of some sites."""

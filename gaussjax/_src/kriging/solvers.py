@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from gaussjax._src.backend import hardware, meshes, noise, precision, primitives
@@ -166,19 +167,22 @@ def preconditioner(observed: Covariance, space: Space, dtype: DType) -> Inverse:
     return Inverse.of(factorise_at_once(Correlations.of(observed), plan, dtype))
 
 
-def _tolerance(joint: SparseRoot, noise_shares: Vector) -> float:
+def tightest_pivot(joint: SparseRoot) -> float:
+    pivots = meshes.to_host(joint.pivots())
+    return float(pivots.min(where=pivots > _LEAST_PIVOT, initial=1))
+
+
+def _tolerance(tightest: float, noise_shares: Vector) -> float:
     """A residual acts as an error in the data: it must be small beside the least they leave open.
 
     That is at a site very near an observation, unless all the observations are noisy.
     """
-    pivots = meshes.to_host(joint.pivots())
-    tightest = pivots.min(where=pivots > _LEAST_PIVOT, initial=1)
     least = max(tightest, meshes.to_host(noise_shares).min() ** 0.5)
     return float(min(2e-3 * least, 2e-4))
 
 
 class SparseSolver(Solver):
-    """In near-linear time, with a sparse root of the noise-free field at all the sites.
+    """In near-linear time, with a root of the noise-free field at all the sites.
 
     Two passes of that root are the product, and a small root of the noisy observations is the
     preconditioner. Wanted sites come first in the root's numbering, and then the observed ones.
@@ -187,11 +191,18 @@ class SparseSolver(Solver):
     is_exact = False
 
     def __init__(
-        self, wanted: Covariance, observed: Covariance, joint: SparseRoot, helper: Inverse
+        self,
+        wanted: Covariance,
+        observed: Covariance,
+        joint: Root,
+        helper: Inverse,
+        tightest: float,
+        mesh: Mesh | None = None,
     ) -> None:
         super().__init__(wanted, observed)
         self._joint, self._helper, self._scale = joint, helper, observed.scale()
-        self._tolerance = _tolerance(joint, observed.nugget * self._scale**2)
+        self._tolerance = _tolerance(tightest, observed.nugget * self._scale**2)
+        self._is_local = mesh is None and hardware.on_cpu()
 
     def _times(self, weights: AtObservations) -> Columns:
         return self._joint.covariance_times(_after_zeros(weights, self.wanted.dim))
@@ -204,8 +215,7 @@ class SparseSolver(Solver):
             direction = self._helper.times(residual)
             return direction, times(direction)
 
-        is_local = self._joint.mesh is None and hardware.on_cpu()
-        method = ConjugateGradients(times, relax, self._scale, self._tolerance, 1, is_local)
+        method = ConjugateGradients(times, relax, self._scale, self._tolerance, 1, self._is_local)
         return method.solve(vectors, has_data)
 
     def spread(self, weights: AtObservations) -> Columns:

@@ -8,6 +8,7 @@ replace and never change.
 import abc
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -20,7 +21,16 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from gaussjax._src.backend import noise, precision
-from gaussjax._src.backend.aliases import ArrayInput, Columns, Count, Fields, Key, Seed, Vector
+from gaussjax._src.backend.aliases import (
+    ArrayInput,
+    Columns,
+    Count,
+    DType,
+    Fields,
+    Key,
+    Seed,
+    Vector,
+)
 from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.inputs import parse
@@ -99,6 +109,7 @@ class Offer(NamedTuple):
 
     seconds: float
     is_exact: bool = False
+    is_firm: bool = False  # whether it holds however hard the target proves to be
     gives_way: bool = False  # whether it could save too little to be taken over an exact method
 
 
@@ -129,6 +140,7 @@ class Method(abc.ABC):
     _antithetic: ClassVar[bool] = True
     _default_chains: ClassVar[int] = 64
     _validity_work: ClassVar[float] = math.inf  # the entries worth reading to test a covariance
+    _bids_last: ClassVar[bool] = False  # its offer takes work, which the others' offers bound
     _steps_are_short: ClassVar[bool] = False  # too short to survey a traced target at each
 
     def __init_subclass__(cls) -> None:
@@ -201,9 +213,7 @@ class Method(abc.ABC):
 
     def _root(self, model: Model) -> tuple[TriangularRoot, "Report"]:
         """What a `Factor` holds."""
-        raise ValueError(
-            f"method: {self!r} is a chain, and has no factor. Use Cholesky() or Vecchia()."
-        )
+        raise ValueError(f"method: {self!r} has no square factor. Use Cholesky() or Vecchia().")
 
     def _at_work(self, request: Request) -> "Sampler[Any]":
         if obstacle := self._obstacle(request):
@@ -261,6 +271,10 @@ class Sampler(abc.ABC, Generic[Position]):
     def draws(self, position: Position) -> Columns:
         """The centred draws of the target, one a column."""
 
+    def values(self, position: Position) -> Float[Array, "k d"]:
+        """The draws as a user gets them."""
+        return _with_mean(self.draws(position), self.mean(position), self.model.given.dtype)
+
     @abc.abstractmethod
     def observe(self, position: Position, most: int) -> tuple[Position, Tally | None]:
         """A piece of an estimate's work, which takes up to `most` draws from each chain."""
@@ -274,6 +288,11 @@ class Sampler(abc.ABC, Generic[Position]):
 
     @abc.abstractmethod
     def restore(self, fields: Fields) -> Position: ...
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _with_mean(centred: Columns, mean: Vector, dtype: DType) -> Float[Array, "k d"]:
+    return (centred.T.astype(mean.dtype) + mean[None]).astype(dtype)
 
 
 class BurnsIn(Sampler[Position]):

@@ -1,6 +1,7 @@
 """What `method=None` means: the quickest method by its own account, with sweeps to fall back on."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from gaussjax._src.backend.exceptions import SingularError, TooLargeError
 from gaussjax._src.backend.pytree import cached_property
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.base import BurnsIn, Method, Report, Request, Sampler, Status
+from gaussjax._src.methods.base import BurnsIn, Method, Offer, Report, Request, Sampler, Status
 from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.sweep import Sweep, SweepPosition, SweepSampler
 from gaussjax._src.targets.approximation import workload
@@ -20,8 +21,8 @@ def as_method(method: object) -> Method | None:
     if method is None or isinstance(method, Method):
         return method
     raise ValueError(
-        f"method must be Vecchia(), Sweep(), Coordinate(), Cholesky() or None, not {method!r}. "
-        "Mind the parentheses."
+        "method must be Circulant(), Kronecker(), Vecchia(), Sweep(), Coordinate(), Cholesky() or "
+        f"None, not {method!r}. Mind the parentheses."
     )
 
 
@@ -41,27 +42,33 @@ def make_sampler(
             "method: under jit, vmap or grad the work must be fixed in advance, so name a method, "
             "such as Sweep(sweeps=2) or Vecchia(neighbors=256)."
         )
+    if earlier is None:  # a look at how hard the target is would take longer than such a method
+        best = _by_offer(request, workload(request.model, draws, may_look=False))[0]
+        if best[1].is_firm:
+            return best[0]._at_work(request)
     work = workload(request.model, draws)
     request = replace(request, patience=Sweep()._seconds(work))
-    for choice in _by_offer(request, work) if earlier is None else [earlier()]:
+    for choice in dict(_by_offer(request, work)) if earlier is None else [earlier()]:
         with contextlib.suppress(SingularError):
             sampler = choice._at_work(request)
             return Fallback(choice, sampler) if choice._may_fall_short else sampler
     return Sweep()._at_work(request)
 
 
-def _by_offer(request: Request, work: Workload) -> list[Method]:
+def _by_offer(request: Request, work: Workload) -> list[tuple[Method, Offer]]:
     """The methods that apply, the best first."""
-    methods = (kind() for kind in Method._kinds.values() if "_offer" in vars(kind))
-    bids = (
-        (each, None if each._obstacle(request) else each._offer(request, work)) for each in methods
-    )
-    ranked = sorted(
-        ((each, offer) for each, offer in bids if offer), key=lambda bid: bid[1].seconds
-    )
+    ranked: list[tuple[Method, Offer]] = []
+    kinds = (kind for kind in Method._kinds.values() if "_offer" in vars(kind))
+    for method in (kind() for kind in sorted(kinds, key=lambda kind: kind._bids_last)):
+        best = min((offer.seconds for _, offer in ranked), default=math.inf)
+        if not method._bids_last and method._obstacle(request):
+            continue
+        if offer := method._offer(replace(request, patience=best), work):
+            ranked.append((method, offer))
+    ranked.sort(key=lambda bid: bid[1].seconds)
     if len(ranked) > 1 and ranked[0][1].gives_way and ranked[1][1].is_exact:
         ranked[:2] = ranked[1::-1]
-    return [method for method, _ in ranked]
+    return ranked
 
 
 class Fallback(BurnsIn[Any]):

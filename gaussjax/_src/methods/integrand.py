@@ -1,6 +1,7 @@
 """The user's `h` as a flat vector, and sums of it that stay accurate in float32."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -144,6 +145,13 @@ class Tally(NamedTuple):
         with np.errstate(invalid="ignore"):  # the caller reports NaN
             deviation = np.maximum(squares - total**2 / draws, 0)
             return cls(draws, shift + total / draws, deviation, np.asarray(asymmetric.any(0)))
+
+    @classmethod
+    def beside(cls, parts: Sequence["Tally"], chains: int) -> "Tally":
+        """Of the first `chains` of them all."""
+        draws, *figures, asymmetric = zip(*parts, strict=True)
+        mean, deviation = (np.concatenate(each)[:chains] for each in figures)
+        return cls(draws[0], mean, deviation, np.logical_or.reduce(asymmetric))
 
     def merge(self, other: "Tally") -> "Tally":
         draws, gap = self.draws + other.draws, other.mean - self.mean

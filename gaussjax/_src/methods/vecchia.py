@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from gaussjax._src.backend import precision
-from gaussjax._src.backend.aliases import Columns, Fields, Vector
+from gaussjax._src.backend.aliases import Columns, Fields, Seed, Vector
 from gaussjax._src.backend.pytree import concretely, take
 from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
@@ -29,6 +29,7 @@ from gaussjax._src.methods.base import (
     Stream,
     warn_of,
 )
+from gaussjax._src.methods.bias import coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.roots.base import TriangularRoot
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
@@ -45,8 +46,6 @@ from gaussjax._src.targets.model import Model
 
 # Finding the bias takes a second root and draws from both, and is this many times slower.
 _BIAS_CHECK = 3
-# Coupled draws: enough for a standard error, and at most what an event of 1e-5 needs to show.
-_LEAST_DRAWS, _MOST_DRAWS = 32, 2**17
 
 
 @dataclasses.dataclass(frozen=True)
@@ -299,22 +298,10 @@ def _coupled_bias(request: Request, ours: Approximation) -> float:
     """
     if not len(ours.root.lower):
         return 0.0
-    model, limit = request.model, request.bias_limit
+    model = request.model
     poorer = Approximation.on(model, _halved(jax.device_get(ours.root.plan)), request.mesh)
-    count, total, squares, width = 0, np.zeros(1), np.zeros(1), max(request.chains, 2)
-    while True:
-        seed = request.stream(Stream.PILOT, count)
-        a, b = (tally_draws(request.h, x.mean(), x.draw(seed, width)).mean for x in (ours, poorer))
-        is_finite = np.isfinite(a) & np.isfinite(b)
-        gaps = np.where(is_finite, a, 0) - np.where(is_finite, b, 0)
-        count, total, squares = count + width, total + gaps.sum(0), squares + (gaps**2).sum(0)
-        shift = np.abs(total) / count
-        stderr = np.sqrt(np.maximum(squares / count - shift**2, 0) / (count - 1))
-        # An event shows the bias only by rare flips, so none in a few draws says little.
-        is_blind = (squares == 0) & (count < 0.25 / limit)
-        is_open = (np.abs(shift - limit) < 2 * stderr) & (stderr > limit / 4)
-        if count >= _MOST_DRAWS or (count >= _LEAST_DRAWS and not (is_blind | is_open).any()):
-            # The largest of many entries is mostly their noise.
-            return float(
-                np.maximum(shift - math.sqrt(2 * math.log(shift.size + 1)) * stderr, 0).max()
-            )
+
+    def pair(seed: Seed, count: int) -> list[Tally]:
+        return [tally_draws(request.h, x.mean(), x.draw(seed, count)) for x in (ours, poorer)]
+
+    return coupled_bias(request, pair)

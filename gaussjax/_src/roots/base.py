@@ -1,6 +1,7 @@
 """The one interface to a root `R`, with `R Rᵀ ≈ V`. Vectors are columns, in site order."""
 
 import abc
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +63,10 @@ class Root(abc.ABC):
     @abc.abstractmethod
     def colour_transposed(self, vectors: Columns) -> Float[Array, "width k"]:
         """`Rᵀ vectors`."""
+
+    def colour_from(self, normals: Callable[[int, int], Float[Array, "rows k"]]) -> Columns:
+        """`colour`, of rows made on demand: XLA is slow to make any that it then cuts up."""
+        return self.colour(normals(0, self.width))
 
     def draw(self, seed: Seed, count: int, first: Count = 0) -> Columns:
         """Centred draws, numbered from `first`."""

@@ -13,14 +13,11 @@ from jaxtyping import Float
 
 from gaussjax._src.backend import hardware, host, meshes, noise, precision
 from gaussjax._src.backend.aliases import (
-    Columns,
     Devices,
-    DType,
     FilePath,
     Key,
     Numbers,
     Seed,
-    Vector,
 )
 from gaussjax._src.backend.exceptions import ConvergenceWarning, TooLargeError, public, warn
 from gaussjax._src.backend.pytree import is_traced
@@ -46,8 +43,6 @@ from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.moments import mean_of
 from gaussjax._src.targets.working_precision import model_for, with_model
 
-_LEAST_BATCH = 32  # fewer draws take about as long
-
 
 @public
 def sample(
@@ -62,16 +57,16 @@ def sample(
 ) -> Samples:
     """Draw independent vectors from `target`. The same key gives the same draws.
 
-    With `Vecchia(neighbors=m)`, `Sweep(sweeps=n)`, `Coordinate` or `Cholesky` it also runs under
-    `jit`, `vmap` and `grad`.
+    With `Circulant`, `Kronecker`, `Vecchia(neighbors=m)`, `Sweep(sweeps=n)`, `Coordinate` or
+    `Cholesky` it also runs under `jit`, `vmap` and `grad`.
 
     Args:
         key: A JAX random key, from `jax.random.key` or `jax.random.PRNGKey`.
         target: The Gaussian to draw from.
         num_samples: How many vectors. Many are made in batches, in bounded working memory, and
             stay on the host if the device has no room for them all.
-        method: `Vecchia`, `Sweep`, `Coordinate` or `Cholesky`. By default the quickest of
-            `Cholesky()`, `Vecchia()` and `Sweep()` that fits in memory and meets its tolerance.
+        method: `Circulant`, `Kronecker`, `Vecchia`, `Sweep`, `Coordinate` or `Cholesky`. By default
+            the quickest, `Coordinate` aside, that applies, fits in memory and meets its tolerance.
         devices: Devices to share the work, such as `jax.devices()`.
         progress: Whether a long run shows a progress bar in a terminal or a notebook.
         checkpoint: A file to save the run in now and then. The same call resumes from it.
@@ -99,7 +94,7 @@ def sample(
                 job = _SampleJob(sampler, count, has_user_mesh)
                 return drive(job, job.restore(saved), progress, store)
             sites = request.model.dim + request.model.observations
-            batch = hardware.even_share(count, max(_LEAST_BATCH, hardware.batch_entries() // sites))
+            batch = hardware.even_share(count, hardware.batch_of(sites))
             sampler = make_sampler(method, replace(request, chains=batch), count)
             job = _SampleJob(sampler, count, has_user_mesh)
             return drive(job, job.start(), progress, store)
@@ -119,7 +114,7 @@ def _traced(law: Law, seed: Seed, count: int, method: Method | None, mesh: Mesh 
     def draw(model: Model, seed: Seed) -> tuple[Array, Method, np.int32]:
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)
         position = sampler.start_ready()
-        values = _with_mean(sampler.draws(position), sampler.mean(position), law.given.dtype)
+        values = sampler.values(position)
         return values, sampler.report(position).method, np.int32(model.dtype.itemsize)
 
     def measure(model: Model, seed: Seed) -> Error:
@@ -136,11 +131,6 @@ def _traced(law: Law, seed: Seed, count: int, method: Method | None, mesh: Mesh 
     return Samples(
         values, functools.partial(with_model, frozen, measure, seed), used, working_bytes
     )
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _with_mean(centred: Columns, mean: Vector, dtype: DType) -> Float[Array, "k d"]:
-    return (centred.T.astype(mean.dtype) + mean[None]).astype(dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,7 +158,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
         position, finished = stage.position, stage.finished
         if chains := burning(self.sampler, position):
             return replace(stage, position=chains.burn(position))
-        batch = _with_mean(self.sampler.draws(position), self.sampler.mean(position), self.dtype)
+        batch = self.sampler.values(position)
         if self.batch == self.count:
             return _Stage(position, self.count, batch.block_until_ready())
         reached = min(self.count, finished + self.batch)

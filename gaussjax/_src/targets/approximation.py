@@ -17,7 +17,7 @@ from gaussjax._src.backend.exceptions import TooLargeError
 from gaussjax._src.backend.pytree import is_traced, namespace, without_gradient
 from gaussjax._src.kriging.error import PosteriorGap
 from gaussjax._src.kriging.predictor import Kriging
-from gaussjax._src.kriging.solvers import SparseSolver, noisy_draws, preconditioner
+from gaussjax._src.kriging.solvers import SparseSolver, noisy_draws, preconditioner, tightest_pivot
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.costs import Workload
@@ -35,7 +35,7 @@ from gaussjax._src.targets.model import Model, memoized
 
 DEFAULT_TOL = 1e-2
 # The error seen in a kriging mean, in posterior standard deviations, for each unit of `tol`.
-_MEAN_ERROR = 2.0
+MEAN_ERROR = 2.0
 # Three take any block to the most neighbours. The rest are for blocks that show late.
 _MOST_ATTEMPTS = 8
 # An attempt that leaves this share of the error has stalled, and the next aims twice as low.
@@ -76,7 +76,7 @@ def _stored_dtype(model: Model) -> DType:
 
 
 @memoized
-def _preconditioner(model: Model) -> Inverse:
+def observed_preconditioner(model: Model) -> Inverse:
     return preconditioner(model.observed(), _space(model).part(slice(model.dim, None)), model.dtype)
 
 
@@ -109,7 +109,8 @@ class Approximation(NamedTuple):
     def of(cls, model: Model, root: SparseRoot) -> "Approximation":
         if model.is_factorised:
             return cls(model, root, model.kriging() if model.conditioned else None)
-        solver = SparseSolver(model.covariance, model.observed(), root, _preconditioner(model))
+        helper, tightest = observed_preconditioner(model), tightest_pivot(root)
+        solver = SparseSolver(model.covariance, model.observed(), root, helper, tightest, root.mesh)
         return cls(model, root, Kriging(solver, model.design()))
 
     @classmethod
@@ -220,7 +221,7 @@ class Refiner:
         if self.neighbours is not None:
             return replace(state, latest=latest, is_done=True)
         found = jax.tree.map(meshes.to_host, latest.findings())
-        size = float(np.max([found.worst, found.local, found.of_mean / _MEAN_ERROR]))
+        size = float(np.max([found.worst, found.local, found.of_mean / MEAN_ERROR]))
         has_met_tol = bool(state.sizes) and min(state.sizes) <= self.tol
         history = (*state.history, (len(state.history) + 1, *map(float, found[:4])))
         state = replace(state, latest=latest, by_site=found.by_site, history=history, is_done=True)

@@ -11,7 +11,8 @@ from gaussjax._src.targets.given import Given
 
 # A k-d tree of all the sites takes a tenth of a second up to the first, and 10 ms at the second.
 _WHOLE_SITES, _SKETCHED_SITES = 2**16, 2**13
-_SITES_BY_OBSERVATIONS = 2**12
+WATCHED_OBSERVATIONS = 8192  # all, if they are few enough for a dense factor
+_MOST_CORNERS = 32  # of a cell in five axes
 
 
 def sketched_sites(given: Given) -> Int[np.ndarray, " s"] | None:
@@ -43,10 +44,10 @@ def _runs(axis: Float[np.ndarray, " n"], count: int) -> Int[np.ndarray, " count"
 
 
 def _cells_round(grid: Grid, points: Float[np.ndarray, "n q"]) -> Int[np.ndarray, " s"]:
-    most = max(1, _SITES_BY_OBSERVATIONS // 2 ** len(grid.shape))
-    points, sides = points[:: -(-len(points) // most)], []
+    points, sides = points[:: -(-len(points) // WATCHED_OBSERVATIONS)], []
     for axis, own in zip(grid._numbers, points.T, strict=True):
         order = np.argsort(axis, kind="stable")
         above = np.searchsorted(axis[order], own)
         sides.append(order[np.clip([above - 1, above], 0, len(axis) - 1)])
-    return np.ravel([np.ravel_multi_index(at, grid.shape) for at in itertools.product(*sides)])
+    corners = itertools.islice(itertools.product(*sides), _MOST_CORNERS)
+    return np.ravel([np.ravel_multi_index(at, grid.shape) for at in corners])

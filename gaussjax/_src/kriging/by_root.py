@@ -1,0 +1,91 @@
+"""Matheron's rule on a large lattice, with two passes of a root in place of `d n` covariances.
+
+The weights come from kriging at a sample of the sites, and the root spreads them to all. An error
+in those covariances enters the draws' covariance only as its square, since what exact kriging
+leaves is uncorrelated with the observations. The sites beside observations, where little variance
+is left to hide it, take the sample's own values.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import hardware, precision
+from gaussjax._src.backend.aliases import DType, Numbers, Vector
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import cached_property, concretely
+from gaussjax._src.kriging.predictor import Design, Kriging
+from gaussjax._src.kriging.solvers import AtObservations
+from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk
+
+Explained = tuple[Float[Array, "p k"], AtObservations]
+
+
+class RootKriging:
+    def __init__(
+        self,
+        root: CompositeRoot,
+        design: Design,
+        sample: Kriging,
+        sites: Int[np.ndarray, " s"],
+        beside: Int[np.ndarray, " b"],
+    ) -> None:
+        """`sample` is of those `sites`, and `beside` counts among them."""
+        self._root, self._sample, self._offset = root, sample, design.offset
+        self._basis = precision.cast(design.wanted, root.dtype)
+        self._beside, self._sites = beside, sites[beside].astype(np.int32)
+
+    def _less_predicted(
+        self, rows: Numbers, explained: Explained, mean: Numbers, dtype: DType
+    ) -> Draws:
+        root, (coefficients, weights) = self._root, explained
+        exact = weights[:0]
+        if len(self._beside):
+            exact = self._sample.solver.spread(weights)[self._beside]
+        parts = [precision.cast(x, root.dtype).T for x in (coefficients, weights, exact)]
+        work = functools.partial(_less_predicted, root, self._basis, self._sites, mean, dtype)
+        return root.in_pieces(work, (rows, *parts))
+
+    @cached_property
+    def mean(self) -> Vector:
+        with concretely(), precision.scope():
+            dtype, zeros = self._root.dtype, np.zeros((1, self._root.dim), self._root.dtype)
+            found = self._less_predicted(zeros, self._sample.explain(), zeros[0, :1], dtype)
+            return precision.cast(self._offset - np.asarray(found)[0], dtype)
+
+    def finish(self, rows: Float[Array, "k d+n"], mean: Numbers, dtype: DType) -> Draws:
+        """Prior draws, less what their own observed parts predict, and with `mean` added."""
+        observed = rows[:, len(self._offset) :].T
+        explained = self._sample.explain(precision.cast(observed, self._sample.dtype))
+        return self._less_predicted(rows, explained, mean, dtype)
+
+
+@hardware.vector_jit()
+def spread(root: CompositeRoot, weights: Float[Numbers, "k n"]) -> Draws:
+    """The weights times the root's covariances of the observed sites with the target's."""
+
+    def times(weights: Array) -> Draws:
+        images = (term.field(term.pulled(weights, term.observed)) for term in root.terms)
+        found = (term.own(x, root.shape) for term, x in zip(root.terms, images, strict=True))
+        return functools.reduce(jnp.add, found)
+
+    return by_chunk(times, jnp.asarray(weights), root.chunk)
+
+
+@hardware.vector_jit(4)
+def _less_predicted(
+    root: CompositeRoot,
+    basis: Float[Array, "d p"],
+    sites: Int[Array, " b"],
+    mean: Vector,
+    dtype: DType,
+    parts: tuple[Draws, Float[Array, "k p"], Float[Array, "k n"], Float[Array, "k b"]],
+) -> Draws:
+    rows, coefficients, weights, exact = parts
+    predicted = spread(root, weights).at[:, sites].set(exact)
+    if basis.size:
+        predicted += matmul(coefficients, basis.T)
+    return (rows[:, : len(basis)] - predicted + mean[None]).astype(dtype)

@@ -1,0 +1,399 @@
+"""`Circulant` and `Kronecker`: draws from a root that follows the target's structure."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, UInt32
+
+from gaussjax._src.backend import hardware, meshes, noise, precision
+from gaussjax._src.backend.aliases import Columns, DType, Fields, Numbers, Seed, Vector
+from gaussjax._src.backend.exceptions import TooLargeError
+from gaussjax._src.backend.pytree import has_tracer, namespace
+from gaussjax._src.inputs import parse
+from gaussjax._src.linalg.accuracy import Error, rounding_floor
+from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.methods.base import (
+    CHEAP_SITES,
+    BurnsIn,
+    Method,
+    Offer,
+    Report,
+    Request,
+    State,
+    Status,
+    Stream,
+    warn_of,
+)
+from gaussjax._src.methods.bias import coupled_bias
+from gaussjax._src.methods.integrand import Tally, tally_draws
+from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk
+from gaussjax._src.targets.approximation import DEFAULT_TOL, as_error
+from gaussjax._src.targets.assembly import Assembler, Assembly, OverBudgetError
+from gaussjax._src.targets.factor_roots import node_seconds
+from gaussjax._src.targets.structure import (
+    MOST_LATTICE_AXES,
+    Structure,
+    has_known_sites,
+    structure_of,
+)
+
+# A product may have this many sites for each of the target's, as a panel with many gaps has.
+_MOST_PRODUCT = 16
+_TYPICAL_STRETCH = 2  # normals for each site
+_NOT_WORTH_A_LOOK = 0.02  # seconds; finding the structure takes about as long
+
+
+@dataclasses.dataclass(frozen=True)
+class Structured(Method):
+    tol: float = DEFAULT_TOL
+
+    _prefers_fft: ClassVar[bool]
+    _bids_last, _validity_work = True, 0
+
+    def __post_init__(self) -> None:
+        vars(self).update(tol=parse.as_positive_float("tol", self.tol))
+
+    @abc.abstractmethod
+    def _lack(self, structure: Structure) -> str | None:
+        """What the target lacks for this method."""
+
+    @abc.abstractmethod
+    def _is_worth_a_bid(self, structure: Structure) -> bool: ...
+
+    def _obstacle(self, request: Request) -> str | None:
+        given, name = request.model.given, type(self).__name__
+        if not given.source.has_points:
+            return (
+                f"method: {name} needs points and a kernel, and this target has none. Use Sweep() "
+                "or Cholesky(), or build it with from_points."
+            )
+        if not has_known_sites(given):
+            return (
+                f"method: {name} reads its structure from the points, and these are traced, as "
+                "they are when a target is an argument of jit. Build the target on a Grid, and "
+                "keep any observed points out of jit's arguments; or use Vecchia(neighbors=256)."
+            )
+        lack = self._lack(structure_of(request.model.law))
+        return lack and f"method: {name} {lack} Otherwise use Vecchia(), or leave method out."
+
+    def _seconds(self, work: Workload) -> float:
+        return _TYPICAL_STRETCH * work.dim * work.draws * node_seconds(work.dtype)
+
+    def _bid(self, request: Request, work: Workload) -> Offer | None:
+        """Only a root that is built shows what it costs, and whether it meets `tol`."""
+        if request.patience < max(_NOT_WORTH_A_LOOK, self._seconds(work) / _TYPICAL_STRETCH):
+            return None
+        if self._obstacle(request) or not self._is_worth_a_bid(structure_of(request.model.law)):
+            return None
+        assembler = replace(
+            self._assembler(request), can_afford=lambda cost: cost.of(work.draws) < request.patience
+        )
+        try:
+            found = assembler.finished()
+        except (OverBudgetError, TooLargeError):
+            return None
+        return Offer(found.cost.of(work.draws), is_firm=True) if found.size <= self.tol else None
+
+    def _assembler(self, request: Request) -> Assembler:
+        return Assembler(request.model, self.tol, self._prefers_fft)
+
+    def _step(self, request: Request, state: State) -> Float[Array, "chains d"]:
+        sampler = self._at_work(request)
+        position = sampler.start_ready()
+        warn_of(sampler.report(position))
+        return sampler.draws(position).T
+
+    def _sampler(self, request: Request) -> "StructuredSampler":
+        return StructuredSampler(self, request)
+
+
+@dataclasses.dataclass(frozen=True)
+class Circulant(Structured):
+    """Draws by FFT, for a stationary kernel on sites of an evenly spaced lattice.
+
+    The sites may be a `Grid`, or rows in any order, with gaps and with rounded coordinates, on one
+    to four axes. Observations may lie anywhere. In a sum or a product, each part that has no
+    lattice gets a dense or a sparse root.
+
+    Args:
+        tol: Pad the lattice until `error.max` and `error.local` are at most this. If no torus of
+            bounded size will do, as for a smooth kernel of long range, the run ends with a
+            `ConvergenceWarning`. A traced kernel gets a torus of 16 times the lattice's nodes,
+            whatever its range: read `error` to see whether that was enough.
+    """
+
+    _prefers_fft = True
+
+    def _lack(self, structure: Structure) -> str | None:
+        factors = structure.correlated
+        if not factors or any(factor.spacings for factor in factors):
+            return None
+        if all(factor.projection.places == 1 for factor in factors):
+            return None
+        if not (stationary := [factor for factor in factors if factor.is_stationary]):
+            return (
+                "needs a stationary kernel, such as Matern or Spherical, and this one depends on "
+                "more than the difference of two points."
+            )
+        if all(len(factor.projection.axes) > MOST_LATTICE_AXES for factor in stationary):
+            return f"works on at most {MOST_LATTICE_AXES} axes at once, and this kernel has more."
+        return (
+            "needs sites on an evenly spaced lattice, to within a twentieth of a step, that fill "
+            "at least a 64th of it. These are uneven or scattered; a Grid of even axes would do."
+        )
+
+    def _is_worth_a_bid(self, structure: Structure) -> bool:
+        return Kronecker()._lack(structure) is not None and _is_not_too_sparse(structure)
+
+    def _offer(self, request: Request, work: Workload) -> Offer | None:
+        return self._bid(request, work)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kronecker(Structured):
+    """Draws for sums and products of `.on(...)` kernels, on sites of a product of smaller sets.
+
+    Stations over days are such sites, even with gaps, and so are several variables on a grid. Each
+    factor of each term gets its own root: dense if it is small, by FFT on a lattice, or sparse.
+
+    Args:
+        tol: The most that `error.max` and `error.local` may be. Dense factors are exact.
+    """
+
+    _prefers_fft = False
+
+    def _lack(self, structure: Structure) -> str | None:
+        if all(factor.projection.is_whole for factor in structure.correlated):
+            return (
+                "needs a kernel made of parts on separate axes, such as "
+                "Matern().on(0, 1) * Exponential().on(2), and this one is not separable."
+            )
+        if not _is_not_too_sparse(structure):
+            return (
+                "needs sites that fill a product of smaller sets, as stations over days do, and "
+                f"these are scattered: they fill under a {_MOST_PRODUCT}th of it."
+            )
+        return None
+
+    def _is_worth_a_bid(self, structure: Structure) -> bool:
+        """A sparse root of nearly every site, for each term, is no gain on one for all."""
+        sites = math.prod(structure.shape)
+        return all(2 * x.projection.places <= sites or x.spacings for x in structure.correlated)
+
+    def _offer(self, request: Request, work: Workload) -> Offer | None:
+        return self._bid(request, work)
+
+
+def _is_not_too_sparse(structure: Structure) -> bool:
+    sizes = (math.prod(factor.projection.places for factor in term) for term in structure.terms)
+    return max(sizes) <= _MOST_PRODUCT * math.prod(structure.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class StructuredPosition:
+    latest: Assembly | None = None
+    first: int = 0
+    kept: int = 0
+    bias: float | None = None  # None until it has been checked
+
+    @property
+    def assembly(self) -> Assembly:
+        assert self.latest is not None
+        return self.latest
+
+
+class StructuredSampler(BurnsIn[StructuredPosition]):
+    """Its burn-in builds the root. Draws are then independent."""
+
+    def __init__(self, method: Structured, request: Request) -> None:
+        super().__init__(request)
+        self.options, self.assembler = method, method._assembler(request)
+        if self.model.dim + self.model.observations > CHEAP_SITES:
+            self.default_draws, self.least_draws = 4, 1
+
+    def start(self, first: int = 0, like: StructuredPosition | None = None) -> StructuredPosition:
+        return replace(like or StructuredPosition(), first=first, kept=0)
+
+    def start_ready(self) -> StructuredPosition:
+        return StructuredPosition(self.assembler.finished(), bias=0.0)
+
+    def start_exactly(self, draw: Callable[[Covariance], Columns]) -> StructuredPosition:
+        raise ValueError(
+            f"method: {self.options!r} cannot be coupled to an exact draw. Its bias shows in the "
+            "error of sample or estimate; study a Coordinate, a Sweep or a Vecchia."
+        )
+
+    def is_ready(self, position: StructuredPosition) -> bool:
+        return position.bias is not None
+
+    def burn(self, position: StructuredPosition) -> StructuredPosition:
+        if position.latest is None:
+            return replace(position, latest=self.assembler.finished())
+        bias = self._bias(position)
+        if bias > self.request.bias_limit and (better := self.assembler.improved(position.latest)):
+            return replace(position, latest=better)
+        return replace(position, bias=bias)
+
+    def _bias(self, position: StructuredPosition) -> float:
+        """How far `h` moves if every variance is off by twice the root's worst error."""
+        size, request = position.assembly.size, self.request
+        if request.bias_limit == math.inf or size <= rounding_floor(np.float32):
+            return 0.0
+
+        def pair(seed: Seed, count: int) -> list[Tally]:
+            return self._tallies(position, seed, count, (1.0, 1 + min(size, 1.0)))
+
+        return coupled_bias(request, pair)
+
+    def carry_over(self, position: StructuredPosition) -> StructuredPosition | None:
+        bias = self._bias(position)
+        return replace(position, bias=bias) if bias <= self.request.bias_limit else None
+
+    def status(self, position: StructuredPosition) -> Status:
+        return Status("factorising" if position.latest is None else "checking the bias", 0, 1)
+
+    def mean(self, position: StructuredPosition) -> Vector:
+        model = self.model
+        if model.conditioned:
+            return precision.cast((position.assembly.by_root or model.kriging()).mean, model.dtype)
+        mean = model.given.mean
+        mean = parse.compact(mean if has_tracer(mean) else np.asarray(mean))
+        return namespace(mean).broadcast_to(mean.astype(model.dtype), (model.dim,))
+
+    def _rows(
+        self, assembly: Assembly, seed: Seed, numbers: range, mean: Numbers, dtype: DType
+    ) -> Draws:
+        """The draws with those numbers, about `mean`."""
+        root, mesh, own = assembly.root, self.request.mesh, np.array(numbers, np.uint32)
+        added = assembly.noise()
+        nugget = added if has_tracer(added) or added.any() else None
+
+        def prior(mean: Numbers, dtype: DType) -> Draws:
+            draw = functools.partial(_prior_rows, root, nugget, mean, seed, dtype, mesh)
+            return root.in_pieces(draw, own) if mesh is None else draw(own)
+
+        if not self.model.conditioned:
+            return prior(mean, dtype)
+        rows = prior(np.zeros(1, root.dtype), root.dtype)
+        if assembly.by_root is not None:
+            return assembly.by_root.finish(rows, mean, dtype)
+        return (self.model.finish(rows.T).T + mean[None]).astype(dtype)
+
+    def _centred(self, assembly: Assembly, seed: Seed, numbers: range) -> Columns:
+        dtype = self.model.dtype
+        return self._rows(assembly, seed, numbers, np.zeros(1, dtype), dtype).T
+
+    def _next(self, position: StructuredPosition) -> tuple[Seed, range]:
+        seed = self.request.stream(Stream.STEPS, position.kept)
+        return seed, range(position.first, position.first + self.request.chains)
+
+    def draws(self, position: StructuredPosition) -> Columns:
+        return self._centred(position.assembly, *self._next(position))
+
+    def values(self, position: StructuredPosition) -> Float[Array, "k d"]:
+        mean, dtype = parse.compact(self.mean(position)), self.model.given.dtype
+        return self._rows(position.assembly, *self._next(position), mean, dtype)
+
+    def _tallies(
+        self, position: StructuredPosition, seed: Seed, count: int, scales: tuple[float, ...]
+    ) -> list[Tally]:
+        """Of one draw from each chain, times each scale; in bounded memory."""
+        size = hardware.even_share(count, hardware.batch_of(self.model.dim))
+        h, mean, parts = self.request.h, self.mean(position), []
+        for start in range(0, count, size):
+            draws = self._centred(position.assembly, seed, range(start, start + size))
+            parts.append([tally_draws(h, mean, draws if x == 1 else draws * x) for x in scales])
+        return [Tally.beside(each, count) for each in zip(*parts, strict=True)]
+
+    def observe(self, position: StructuredPosition, most: int) -> tuple[StructuredPosition, Tally]:
+        (tally,) = self._tallies(position, self._next(position)[0], self.request.chains, (1.0,))
+        return replace(position, kept=position.kept + 1), tally
+
+    def report(self, position: StructuredPosition) -> Report:
+        latest, dtype = position.latest, self.model.given.dtype
+        if latest is None:
+            return Report(Error.unknown, self.options)
+        if self.model.is_traced:
+            return Report(functools.partial(_traced_error, latest), self.options)
+        error = as_error(np.array(latest.history), dtype)
+        return Report(lambda: error, self.options, self._complaint(position, error))
+
+    def _complaint(self, position: StructuredPosition, error: Error) -> str | None:
+        tol, dtype, name = self.options.tol, self.model.given.dtype, type(self.options).__name__
+        reached = (
+            f"{name} stopped at error.max = {error.max:.1e} and error.local = {error.local:.1e}"
+        )
+        if tol < rounding_floor(dtype):
+            return f"{reached}: tol = {tol:.1e} is below what {dtype} can deliver. Raise tol."
+        if position.assembly.size <= tol:
+            if (position.bias or 0) <= self.request.bias_limit:
+                return None
+            return f"{reached}, with a bias of up to {position.bias:.1e} in h. Raise atol."
+        cause = (
+            "the sites are too far from their lattice, or the observations too hard to join to it"
+        )
+        if any(factor.is_short for term in position.assembly.terms for factor in term):
+            cause = "the kernel is too smooth and its range too long for a root of bounded size"
+        return f"{reached}, above tol = {tol:.1e}: {cause}. Use Vecchia(), or leave method out."
+
+    def export(self, position: StructuredPosition) -> Fields:
+        """The recipe, and not the root, which follows from it."""
+        fields: Fields = {"first": position.first, "kept": position.kept}
+        if position.bias is None:
+            return fields
+        return {**fields, "bias": position.bias, **position.assembly.export()}
+
+    def restore(self, fields: Fields) -> StructuredPosition:
+        if "bias" not in fields:
+            return self.start()
+        latest = self.assembler.restored(fields)
+        return StructuredPosition(latest, fields["first"], fields["kept"], fields["bias"])
+
+
+def _traced_error(assembly: Assembly) -> Error:
+    dtype = assembly.model.given.dtype
+    figures = jnp.asarray(assembly.figures())[:4].astype(dtype)
+    return as_error(jnp.pad(figures, (1, 0), constant_values=1)[None], dtype)
+
+
+@hardware.vector_jit(4, 5)
+def _prior_rows(
+    root: CompositeRoot,
+    nugget: Float[Array, " d_or_1"] | None,
+    mean: Float[Array, " d_or_1"],
+    seed: Seed,
+    dtype: DType,
+    mesh: Mesh | None,
+    numbers: UInt32[Array, " k"],
+) -> Draws:
+    def draw(
+        root: CompositeRoot, nugget: Array | None, mean: Array, seed: Seed, own: Array
+    ) -> Draws:
+        def chunk(numbers: Array) -> Draws:
+            rows = root.rows(seed, numbers)
+            if nugget is not None:
+                sites = jnp.arange(root.dim, dtype=np.uint32)[None]
+                normals = noise.normal(noise.derive(seed, 0), sites, numbers[:, None], root.grain)
+                rows += noise.deviation_of(nugget)[None] * normals.astype(root.dtype)
+            return (rows + mean[None]).astype(dtype)
+
+        return by_chunk(chunk, own, root.chunk)
+
+    if mesh is None:
+        return draw(root, nugget, mean, seed, numbers)
+    # XLA would gather an FFT's whole batch onto every device.
+    whole, split = jax.P(), jax.P(meshes.AXIS)
+    shared = jax.shard_map(draw, mesh=mesh, in_specs=(*[whole] * 4, split), out_specs=split)
+    padded = jnp.pad(numbers, (0, -len(numbers) % mesh.size))
+    return shared(root, nugget, mean, seed, padded)[: len(numbers)]

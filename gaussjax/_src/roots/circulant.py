@@ -1,0 +1,163 @@
+"""The root of a stationary kernel on a lattice (Wood and Chan 1994; Dietrich and Newsam 1997).
+
+On a torus the covariance is circulant, so its root is `H diag(√(λ / N))`, with `λ` the spectrum and
+`H` the Hartley transform: the real part of the FFT less its imaginary part. The lattice is a corner
+of the torus. Any negative `λ` are set to zero; an inverse FFT then gives the draws' covariance at
+every lag, and so the exact error. `torus.py` says how the kernel is laid on the torus.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import hardware
+from gaussjax._src.backend.aliases import Columns, DType, Numbers, Real, Scalar, Vector
+from gaussjax._src.backend.pytree import record, static, without_gradient
+from gaussjax._src.roots.base import Root
+from gaussjax._src.roots.torus import LagKernel, Shape, Torus, Wrap, nodes_at, wrapped
+
+
+@record
+class CirculantRoot(Root):
+    amplitude: Float[Array, "*torus"]
+    box: Shape = static()
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.box)
+
+    @property
+    def width(self) -> int:
+        return self.amplitude.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.amplitude.dtype
+
+    @property
+    def deviation(self) -> Vector:  # type: ignore[override]
+        return jnp.full(self.dim, jnp.linalg.norm(self.amplitude.ravel()))
+
+    def colour(self, normals: Float[Array, "width k"]) -> Columns:
+        noise = normals.T.reshape(-1, *self.amplitude.shape)
+        return _hartley(noise * self.amplitude[None], self.box).reshape(len(noise), -1).T
+
+    def colour_transposed(self, vectors: Columns) -> Float[Array, "width k"]:
+        torus = self.amplitude.shape
+        padding = [(0, 0), *((0, all - own) for all, own in zip(torus, self.box, strict=True))]
+        fields = jnp.pad(vectors.T.reshape(-1, *self.box), padding)
+        return (_hartley(fields, torus) * self.amplitude[None]).reshape(len(fields), -1).T
+
+
+def _fourier(fields: Float[Array, "k ..."]) -> Array:
+    """XLA transforms at most three axes at once."""
+    axes = range(1, fields.ndim)
+    half = jnp.fft.rfftn(fields, axes=axes[-3:])
+    for axis in axes[:-3]:
+        half = jnp.fft.fft(half, axis=axis)
+    return half
+
+
+def _inverse_fourier(half: Array, torus: Shape) -> Float[Array, "k ..."]:
+    axes = range(1, half.ndim)
+    for axis in axes[:-3]:
+        half = jnp.fft.ifft(half, axis=axis)
+    return jnp.fft.irfftn(half, torus[-3:], axes[-3:])
+
+
+def _unfolded(own: Array, mirrored: Array, torus: Shape, box: Shape) -> Float[Array, "k ..."]:
+    """A corner of the whole from half: `own` there, and else `mirrored` at minus the index."""
+    kept = min(box[-1], own.shape[-1])
+    near = own[(slice(None), *map(slice, box[:-1]), slice(kept))]
+    if kept == box[-1]:
+        return near
+    far = jnp.flip(mirrored[..., torus[-1] - box[-1] + 1 : torus[-1] - kept + 1], -1)
+    for axis, (whole, size) in enumerate(zip(torus[:-1], box[:-1], strict=True), 1):
+        cut = functools.partial(jax.lax.slice_in_dim, far, axis=axis)
+        far = jnp.concatenate([cut(0, 1), jnp.flip(cut(whole - size + 1, whole), axis)], axis)
+    return jnp.concatenate([near, far], -1)
+
+
+def _hartley(fields: Float[Array, "k ..."], box: Shape) -> Float[Array, "k ..."]:
+    half = _fourier(fields)
+    return _unfolded(half.real - half.imag, half.real + half.imag, fields.shape[1:], box)
+
+
+class Embedded(NamedTuple):
+    amplitude: Float[Array, "*torus"]
+    worst: Scalar  # the largest error in a correlation, over all the box's lags
+    local: Scalar  # the largest relative error in the variance of one step
+    covariance: Float[Array, "s s"]  # of the draws, at the nodes that were asked for
+
+
+@hardware.vector_jit(3, 4, 5)
+def embed(
+    kernel: LagKernel,
+    nodes: Int[Numbers, " s"],
+    nugget_share: Real,
+    box: Shape,
+    torus: Torus,
+    dtype: DType,
+) -> Embedded:
+    """A nugget adds to each step's variance, and so lets more of an error pass."""
+    shape, variance = torus.shape, kernel.variance()
+    unit = jax.lax.stop_gradient(jnp.where(variance > 0, variance, 1))
+    spectrum = _fourier((wrapped(kernel, box, torus) / unit)[None]).real
+    is_kept = ~(spectrum <= 0)  # NaN must show in the draws
+    # The slope of the square root is infinite at zero.
+    roots = jnp.where(is_kept, jnp.sqrt(jnp.where(is_kept, spectrum, 1)), 0)
+    roots = (roots * (jnp.sqrt(unit) / math.prod(shape) ** 0.5)).astype(dtype)
+    kernel, spectrum = without_gradient((kernel, jnp.where(is_kept, spectrum, 0)))
+    found = _inverse_fourier(spectrum.astype(np.result_type(spectrum.dtype, "c8")), shape)[0]
+
+    def found_at(lags: Int[Array, "*n q"]) -> Float[Array, "*n"]:
+        index = jnp.moveaxis(lags, -1, 0)
+        within = (jnp.where(at < 0, at + size, at) for at, size in zip(index, shape, strict=True))
+        return found.at[tuple(within)].get(mode="promise_in_bounds")
+
+    def errors(lags: Int[Array, "n q"]) -> Float[Array, " n"]:
+        return found_at(lags) - kernel(lags) / unit
+
+    # Each lag or its opposite, a cache's worth at a time.
+    signs = np.array(list(itertools.product([1], *[(1, -1)] * (len(box) - 1))), np.int32)
+    total = math.prod(box)
+    size = hardware.even_share(total, hardware.tile_entries() // 16)
+
+    def worst_from(start: Array) -> Array:
+        lags = nodes_at(jnp.minimum(start + jnp.arange(size, dtype=np.int32), total - 1), box)
+        return jax.lax.map(lambda sign: jnp.abs(errors(lags * sign[None])).max(), signs).max()
+
+    worst = jax.lax.map(worst_from, jnp.arange(0, total, size, dtype=np.int32)).max()
+    steps = jnp.asarray(np.vstack([0 * signs[0], np.diag(np.array(box) > 1)]), np.int32)
+    gaps, true = errors(steps), kernel(steps) / unit
+    spreads = jnp.maximum(true[0] - true + nugget_share, 1e-10)  # the least that a root can show
+    at = nodes_at(jnp.asarray(nodes), box)
+    return Embedded(
+        _unfolded(roots, roots, shape, shape)[0],
+        worst,
+        jnp.max(jnp.abs(gaps - gaps[0]) / spreads),
+        found_at(at[:, None] - at[None]) * unit,
+    )
+
+
+@hardware.vector_jit(3, 4, 5)
+def embed_best(
+    kernel: LagKernel,
+    nodes: Int[Numbers, " s"],
+    enough: Real,
+    box: Shape,
+    shape: Shape,
+    dtype: DType,
+) -> tuple[Embedded, Int[Array, ""]]:
+    """By the first wrap whose error is small enough, or else the best. This may be traced."""
+    found = [embed.plain(kernel, nodes, 0.0, box, Torus(shape, wrap), dtype) for wrap in Wrap]
+    sizes = jnp.stack([jnp.maximum(each.worst, each.local) for each in found])
+    best = jnp.argmin(jnp.maximum(jnp.nan_to_num(sizes, nan=np.inf), enough)).astype(np.int32)
+    return jax.tree.map(lambda *each: jax.lax.select_n(best, *each), *found), best

@@ -1,0 +1,261 @@
+"""Roots made of others: Kronecker products, some of their rows, and sums side by side."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, UInt32
+
+from gaussjax._src.backend import hardware, noise, threads
+from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
+from gaussjax._src.backend.pytree import is_traced, record, static, take
+from gaussjax._src.roots.base import Root
+
+T = TypeVar("T")
+_ALL = slice(None)
+Draws = Float[Array, "k d"]
+
+_PIECE_NORMALS = 2**21  # a fortieth of a second, which hides a call's overhead
+_SHARED_NORMALS = 2**25  # beyond, a second thread's draw would take over half a gigabyte
+
+
+@record
+class WhiteRoot(Root):
+    """Of independent sites with one variance."""
+
+    spread: Scalar
+    count: int = static()
+
+    @property
+    def deviation(self) -> Vector:  # type: ignore[override]
+        return jnp.full(self.count, self.spread)
+
+    @property
+    def dim(self) -> int:
+        return self.count
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.spread.dtype
+
+    def colour(self, normals: Columns) -> Columns:
+        return normals * self.spread
+
+    def colour_transposed(self, vectors: Columns) -> Columns:
+        return vectors * self.spread
+
+
+@record
+class Term:
+    """Some rows of `R₁ ⊗ R₂ ⊗ …`: the target's, which are the sum of `parts`, and the observed.
+
+    It holds vectors as rows, since an FFT runs along the last axes.
+    """
+
+    factors: tuple[Root, ...]
+    parts: tuple[Int[Numbers, "..."], ...]
+    observed: Int[Numbers, " n"]
+
+    @property
+    def width(self) -> int:
+        return math.prod(factor.width for factor in self.factors)
+
+    def _own_rows(self, shape: tuple[int, ...]) -> Int[Array, " d"]:
+        return functools.reduce(jnp.add, self.parts, jnp.zeros(shape, np.int32)).ravel()
+
+    def rows(self, shape: tuple[int, ...]) -> Int[Array, " d+n"]:
+        return jnp.concatenate([self._own_rows(shape), self.observed])
+
+    def _through(
+        self, vectors: Array, steps: Sequence[Callable[[Array], Array]], sizes: Sequence[int]
+    ) -> Array:
+        count = len(vectors)
+        for step, size in zip(reversed(steps), reversed(sizes), strict=True):
+            vectors = _turned(step(vectors.reshape(-1, size).T), count)
+        return vectors.reshape(count, -1)
+
+    def field(self, normals: Array, factors: slice = _ALL) -> Float[Array, "k places"]:
+        own = self.factors[factors]
+        return self._through(normals, [x.colour for x in own], [x.width for x in own])
+
+    def draw(
+        self, seed: Seed, numbers: UInt32[Array, " k"], grain: DType
+    ) -> Float[Array, "k places"]:
+        last = self.factors[-1]
+        starts = jnp.arange(0, self.width, last.width, dtype=np.uint32)
+
+        def normals(start: int, stop: int) -> Array:
+            nodes = starts[None, :, None] + jnp.arange(start, stop, dtype=np.uint32)[None, None]
+            found = noise.normal(seed, nodes, numbers[:, None, None], grain)
+            return found.astype(last.dtype).reshape(-1, stop - start).T
+
+        return self.field(_turned(last.colour_from(normals), len(numbers)), slice(-1))
+
+    def own(self, field: Float[Array, "k places"], shape: tuple[int, ...]) -> Draws:
+        """At the target's sites."""
+        return _read(field, self._own_rows(shape))
+
+    def at_sites(self, field: Float[Array, "k places"], shape: tuple[int, ...]) -> Draws:
+        return jnp.hstack([self.own(field, shape), _read(field, self.observed)])
+
+    def colour(self, normals: Float[Array, "k width"], shape: tuple[int, ...]) -> Draws:
+        return self.at_sites(self.field(normals), shape)
+
+    def pulled(self, vectors: Draws, rows: Int[Numbers, " n"]) -> Float[Array, "k width"]:
+        """The transposed product, of vectors that are at those rows."""
+        size = math.prod(factor.dim for factor in self.factors)
+        zeros = jnp.zeros((len(vectors), size), vectors.dtype)
+        steps, sizes = zip(*((x.colour_transposed, x.dim) for x in self.factors), strict=True)
+        return self._through(zeros.at[:, rows].add(vectors), steps, sizes)
+
+    def colour_transposed(self, vectors: Draws, shape: tuple[int, ...]) -> Float[Array, "k width"]:
+        return self.pulled(vectors, self.rows(shape))
+
+
+def _turned(columns: Array, count: int) -> Float[Array, "k size rest"]:
+    """What a factor gave, with the next factor's axis last."""
+    return columns.T.reshape(count, -1, len(columns)).mT
+
+
+def _read(field: Float[Array, "k places"], rows: Int[Numbers, " n"]) -> Float[Array, "k n"]:
+    return jax.vmap(
+        lambda row: row.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )(field)
+
+
+@record
+class CompositeRoot(Root):
+    """Of a sum of products of kernels, at the target's sites and then any observed ones."""
+
+    terms: tuple[Term, ...]
+    shape: tuple[int, ...] = static()  # of the target's sites
+    grain: np.dtype = static()  # of its normals. Rounding white noise harms no difference
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape) + len(self.terms[0].observed)
+
+    @property
+    def width(self) -> int:
+        return sum(term.width for term in self.terms)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.terms[0].factors[0].dtype
+
+    @property
+    def deviation(self) -> Vector:  # type: ignore[override]
+        return _deviation(self)
+
+    @property
+    def chunk(self) -> int:
+        """How many vectors to take at once: on a CPU, what stays in its cache."""
+        return max(1, hardware.tile_entries() // (4 if hardware.on_cpu() else 1) // self.width)
+
+    def part(self, sites: Int[np.ndarray, " s"]) -> "CompositeRoot":
+        """The rows of some of the target's sites, and all the observed ones."""
+        index = np.unravel_index(sites, self.shape)
+
+        def rows(term: Term) -> Term:
+            own = (np.broadcast_to(part, self.shape)[index] for part in term.parts)
+            return replace(term, parts=(sum(own, np.zeros(len(sites), np.int32)),))
+
+        return replace(self, terms=tuple(map(rows, self.terms)), shape=(len(sites),))
+
+    def colour(self, normals: Float[Array, "width k"]) -> Columns:
+        parts = jnp.split(normals.T, np.cumsum([term.width for term in self.terms])[:-1], axis=1)
+        found = (term.colour(x, self.shape) for term, x in zip(self.terms, parts, strict=True))
+        return functools.reduce(jnp.add, found).T
+
+    def colour_transposed(self, vectors: Columns) -> Float[Array, "width k"]:
+        return jnp.hstack([term.colour_transposed(vectors.T, self.shape) for term in self.terms]).T
+
+    def covariance_times(self, vectors: Columns) -> Columns:
+        return self.in_pieces(functools.partial(_covariance_times, self), vectors.T).T
+
+    def variances(self, vectors: Columns) -> Float[Array, " k"]:
+        return self.in_pieces(functools.partial(_variances, self), vectors.T)
+
+    def in_pieces(self, work: Callable[[T], Array], rows: T) -> Array:
+        """`work` on a row for each vector. On a CPU the cores share them, and Ctrl-C can land."""
+        count = len(jax.tree.leaves(rows)[0])
+        size = hardware.even_share(count, _PIECE_NORMALS // self.width)
+        if (
+            size == count
+            or is_traced(self, rows, getattr(work, "args", ()))
+            or not hardware.on_cpu()
+        ):
+            return work(rows)
+        rows = jax.tree.map(np.asarray, rows)
+        kind = jax.eval_shape(work, take(rows, slice(size)))
+        found = hardware.host_array((count, *kind.shape[1:]), kind.dtype)
+
+        def fill(at: int) -> None:
+            is_whole = at + size <= count
+            piece = take(
+                rows, slice(at, at + size) if is_whole else np.arange(at, at + size) % count
+            )
+            found[at : at + size] = np.asarray(work(piece))[: count - at]
+
+        threads.side_by_side(fill, range(0, count, size), when=self.width <= _SHARED_NORMALS)
+        return jax.device_put(found)
+
+    def rows(self, seed: Seed, numbers: UInt32[Array, " k"]) -> Draws:
+        """The draws with those numbers, all at once."""
+
+        seeds = (noise.derive(seed, 1, number) for number in range(len(self.terms)))
+        fields = (
+            x.draw(own, numbers, self.grain) for x, own in zip(self.terms, seeds, strict=True)
+        )
+        found = (x.at_sites(field, self.shape) for x, field in zip(self.terms, fields, strict=True))
+        return functools.reduce(jnp.add, found)
+
+    def draw(self, seed: Seed, count: int, first: Count = 0) -> Columns:
+        return self.in_pieces(functools.partial(_draw, self, seed), noise.counters(first, count)).T
+
+
+def by_chunk(work: Callable[[Array], Array], rows: Array, most: int) -> Array:
+    """`work` on at most so many rows at a time, in one traceable loop."""
+    size = hardware.even_share(len(rows), most)
+    if size == len(rows):
+        return work(rows)
+    padded = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
+    found = jax.lax.map(work, padded.reshape(-1, size, *rows.shape[1:]))
+    return found.reshape(-1, *found.shape[2:])[: len(rows)]
+
+
+@hardware.vector_jit()
+def _draw(root: CompositeRoot, seed: Seed, numbers: UInt32[Array, " k"]) -> Draws:
+    return by_chunk(functools.partial(root.rows, seed), numbers, root.chunk)
+
+
+@hardware.quick_jit()
+def _covariance_times(root: CompositeRoot, vectors: Draws) -> Draws:
+    def times(rows: Draws) -> Draws:
+        found = (x.colour(x.colour_transposed(rows, root.shape), root.shape) for x in root.terms)
+        return functools.reduce(jnp.add, found)
+
+    return by_chunk(times, vectors, root.chunk)
+
+
+@hardware.quick_jit()
+def _variances(root: CompositeRoot, vectors: Draws) -> Float[Array, " k"]:
+    def variances(rows: Draws) -> Array:
+        return jnp.sum(root.colour_transposed(rows.T) ** 2, axis=0)
+
+    return by_chunk(variances, vectors, root.chunk)
+
+
+@jax.jit
+def _deviation(root: CompositeRoot) -> Vector:
+    def variance(term: Term) -> Vector:
+        each = (factor.deviation**2 for factor in term.factors)
+        return functools.reduce(jnp.kron, each)[term.rows(root.shape)]
+
+    return jnp.sqrt(functools.reduce(jnp.add, map(variance, root.terms)))

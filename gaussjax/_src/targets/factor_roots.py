@@ -1,0 +1,311 @@
+"""The best root for one factor of a Kronecker product: white, dense, circulant or sparse."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import hardware, noise, precision
+from gaussjax._src.backend.aliases import DType, Fields, Real
+from gaussjax._src.backend.exceptions import TooLargeError, not_positive_semidefinite
+from gaussjax._src.backend.precision import WIDE
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import has_tracer
+from gaussjax._src.inputs.lattice import Lattice, Numbering, lattice_of
+from gaussjax._src.linalg import costs
+from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.regression import Correlations, regress
+from gaussjax._src.roots import off_lattice
+from gaussjax._src.roots.base import Root
+from gaussjax._src.roots.circulant import CirculantRoot, Embedded, embed, embed_best
+from gaussjax._src.roots.composite import WhiteRoot
+from gaussjax._src.roots.dense import DenseRoot, dense_seconds
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS
+from gaussjax._src.roots.sparse.plan import from_tables, to_tables
+from gaussjax._src.roots.sparse.refine import sparse_seconds
+from gaussjax._src.roots.torus import LagKernel, Torus, Wrap, stretched, tori_to_try
+from gaussjax._src.targets.approximation import Approximation, Refiner
+from gaussjax._src.targets.given import Given, Source
+from gaussjax._src.targets.model import Law, Model
+from gaussjax._src.targets.structure import AxisFactor
+
+# A dense factor of the first takes a third of a second; up to the second it is as quick as an FFT.
+_DENSE_PLACES, _QUICK_DENSE_PLACES = 3000, 512
+# A torus may have so many nodes for each of the box's, or 2²⁵ in all. A rough kernel of long range
+# takes 14 in the plane and 47 in space. Past the second, a sparse root makes 32 draws sooner.
+_MOST_STRETCH, _ANY_NODES, _STRETCH_OF_SPARSE = 64, 2**25, 32
+# A traced kernel's torus is fixed in advance. So many nodes for each let a rough one be cut off.
+_FIXED_STRETCH = 16
+# So small a product is quick on that torus too, and then gives the same draws traced or not.
+_SMALL_NODES = 4096
+_TAIL_SHARE = 1 / 8  # of the goal: a corner's error is several tails
+_NARROW_NODES = 2**24  # above, a float64 spectrum would set the job's memory
+_TORUS_COPIES = 5  # the amplitude, the noise, its transform, and a draw as it is cut out
+# In covariance entries, measured on a CPU: a normal with its share of an FFT; a node to embed.
+_DRAW_ENTRIES, _EMBED_ENTRIES = 24, 120
+# The default gives up on tori when the failed ones have taken this share of another method's time.
+_MOST_WASTE = 0.2
+
+
+class Cost(NamedTuple):
+    """In seconds."""
+
+    setup: float = 0.0
+    draw: float = 0.0
+
+    def of(self, draws: int) -> float:
+        return self.setup + draws * self.draw
+
+
+def node_seconds(dtype: DType) -> float:
+    rates = costs.rates(dtype)
+    return _DRAW_ENTRIES * rates.entry * rates.wide**0.5  # the normals cost the same in either
+
+
+class Reading(NamedTuple):
+    """What a factor's root says of its own error."""
+
+    worst: Real
+    local: Real  # as far as `covariance` does not show it
+    covariance: Float[Array, "s s"]  # at the audited sites
+
+
+class FactorRoot(NamedTuple):
+    root: Root
+    numbering: Numbering
+    read: Callable[[], Reading]
+    recipe: Fields  # what makes it again, whatever a later release would choose
+    cost: Cost = Cost()  # `draw` is for each number that passes through it
+    is_short: bool = False  # of its goal
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorBuilder:
+    model: Model
+    factor: AxisFactor
+    goal: float
+    neighbours: int  # of a site off the lattice
+    nugget_share: float
+    audited: Callable[[Numbering], Int[np.ndarray, " s"]]
+    # Called before any work, with the seconds to set up and the normals in a draw. It may raise.
+    propose: Callable[[float, float], None]
+
+    @property
+    def _wide(self) -> np.dtype:
+        return precision.widest(self.model.given.dtype)
+
+    def best(self, term: list[AxisFactor], prefers_fft: bool, must_be_fft: bool) -> FactorRoot:
+        if self.factor.is_white:
+            return self._white()
+        places, is_traced = self.factor.projection.places, has_tracer(self.factor.kernel)
+        is_dense = places <= (_DENSE_PLACES if is_traced else _QUICK_DENSE_PLACES)
+        if self.factor.spacings is not None and (prefers_fft or not is_dense):
+            found = self._circulant(term, must_be_fft)
+            if found is not None and (must_be_fft or not found.is_short):
+                return found
+        size = self.factor.projection.distinct.numbering.size
+        return self._dense() if size <= _DENSE_PLACES else self._sparse()
+
+    def again(self, recipe: Fields) -> FactorRoot:
+        if recipe["kind"] == "circulant":
+            lattice, kernel = self._lattice(recipe["margins"]), self._lags(recipe["precision"])
+            torus = Torus(tuple(recipe["torus"].tolist()), Wrap(recipe["wrap"]))
+            return self._on_torus(lattice, self._embed(kernel, lattice, torus), recipe, False)
+        if recipe["kind"] == "sparse":
+            return self._sparse(recipe)
+        return self._white() if recipe["kind"] == "white" else self._dense()
+
+    def _white(self) -> FactorRoot:
+        projection = self.factor.projection
+        numbering, kernel = projection.distinct.numbering, self.factor.kernel._cast(self._wide)
+        self.propose(0.0, numbering.size)
+        steps = precision.cast(np.ones(len(projection.axes)), self._wide)
+        found = _white(LagKernel(kernel, steps), self.audited(numbering), self.model.dtype)
+        root, reading = WhiteRoot(found[0], numbering.size), Reading(0.0, 0.0, found[1])
+        return FactorRoot(root, numbering, lambda: reading, {"kind": "white"})
+
+    def _alone(self) -> Model:
+        """The factor as a target of its own, at its distinct places."""
+        model, projection = self.model, self.factor.projection
+        source, points = model.given.source, projection.distinct.points()
+        assert source.origin is not None
+        origin, zeros = source.origin[:, np.array(projection.axes)], np.zeros(len(points))
+        places = precision.Unrounded.of(points, origin.dtype)
+        given = Given(
+            Source(self.factor.kernel, origin, places, zeros), zeros, None, None, model.dtype
+        )
+        return Model(Law(given), model.dtype, model.grain)
+
+    def _dense(self) -> FactorRoot:
+        numbering, dtype = self.factor.projection.distinct.numbering, self.model.dtype
+        size, rates = numbering.size, costs.rates(dtype)
+        cost = Cost(
+            dense_seconds(Workload(size, 0, 0, WIDE)), 2 * size * rates.product * rates.wide
+        )
+        self.propose(cost.setup, size)
+        covariance = self._alone().given.source.covariance(self._wide, self.model.grain)
+        root, found = _dense(covariance, self.audited(numbering), dtype)
+        if not has_tracer(root) and not np.isfinite(np.diagonal(root.lower)).all():
+            raise not_positive_semidefinite(f"its factor on axes {self.factor.projection.axes}")
+        reading = Reading(0.0, 0.0, found)
+        return FactorRoot(root, numbering, lambda: reading, {"kind": "dense"}, cost)
+
+    def _sparse(self, recipe: Fields | None = None) -> FactorRoot:
+        numbering = self.factor.projection.distinct.numbering
+        work = Workload(numbering.size, 0, 0, self.model.dtype)
+        setup = sparse_seconds(work)
+        cost = Cost(setup, (sparse_seconds(work._replace(draws=1)) - setup) / work.dim)
+        self.propose(setup, work.dim)
+        model, figures = self._alone(), None
+        if recipe is not None:
+            latest = Approximation.on(model, from_tables(recipe))
+        elif model.is_traced:
+            latest, recipe = Approximation.traced(model, NEIGHBOURS, None), {}
+        else:
+            refiner = Refiner(model, self.goal)
+            state = refiner.finish(refiner.start())
+            assert state.latest is not None
+            latest, figures = state.latest, state.history[-1][1:]
+            recipe = {"kind": "sparse", **to_tables(latest.root.plan)}
+
+        def read() -> Reading:
+            worst, _, _, local = figures or latest.findings()[:4]
+            own = model.given.source.part(self.audited(numbering)).covariance(self._wide)
+            return Reading(worst, local, own.dense())
+
+        is_short = figures is not None and max(figures[0], figures[3]) > self.goal
+        return FactorRoot(latest.root, numbering, read, recipe, cost, is_short)
+
+    def _lags(self, dtype: DType) -> LagKernel:
+        steps = np.array([spacing.step for spacing in self.factor.spacings or ()])
+        return LagKernel(self.factor.kernel._cast(dtype), precision.cast(steps, dtype))
+
+    def _lattice(self, margins: Int[np.ndarray, " q"]) -> Lattice:
+        spacings = self.factor.spacings or []
+        return lattice_of(self.factor.projection.sites, spacings, margins.tolist())
+
+    def _metric(self) -> off_lattice.Metric:
+        kernel = self._lags(self._wide)
+        if has_tracer(kernel):
+            steps = np.array([spacing.step for spacing in self.factor.spacings or ()])
+            return np.diag(np.where(steps > 0, steps, steps.max()) ** 2)
+        return np.asarray(_metric(kernel), np.float64)
+
+    def _embed(self, kernel: LagKernel, lattice: Lattice, torus: Torus) -> Embedded:
+        nodes, dtype = self.audited(lattice.numbering), self.model.dtype
+        return embed(kernel, nodes, self.nugget_share, lattice.shape, torus, dtype)
+
+    def _circulant(self, term: list[AxisFactor], must_be_fft: bool) -> FactorRoot | None:
+        """On the smallest torus that meets the goal, or else the best."""
+        own = tuple(spacing.nodes for spacing in self.factor.spacings or ())
+        margins = np.zeros(len(own), int)
+        if self.model.conditioned:
+            margins = off_lattice.margins(self._metric(), own, self.neighbours)
+        lattice, kernel = self._lattice(margins), self._lags(self._wide)
+
+        def done(found: Embedded, torus: Torus, is_short: bool) -> FactorRoot:
+            recipe = {"torus": np.array(torus.shape), "wrap": int(torus.wrap), "margins": margins}
+            recipe = {"kind": "circulant", "precision": str(found.worst.dtype), **recipe}
+            return self._on_torus(lattice, found, recipe, is_short)
+
+        boxes = [x.nodes for factor in term for x in factor.spacings or () if x.nodes > 1]
+        if has_tracer(kernel) or math.prod(boxes) <= _SMALL_NODES:
+            shape = stretched(lattice.shape, _FIXED_STRETCH ** (1 / len(boxes)))
+            self._propose_torus(shape, 0.0, self._wide)
+            nodes, enough = self.audited(lattice.numbering), _TAIL_SHARE * self.goal
+            found, wrap = embed_best(kernel, nodes, enough, lattice.shape, shape, self.model.dtype)
+            if has_tracer(found):
+                return self._on_torus(lattice, found, {}, False)
+            if _size(found) <= self.goal:
+                return done(found, Torus(shape, Wrap(int(wrap))), False)
+        best, wasted = None, 0.0
+        for torus, dtype in self._attempts(kernel, lattice, must_be_fft):
+            try:
+                wasted += self._propose_torus(torus.shape, wasted / _MOST_WASTE, dtype)
+            except TooLargeError:
+                if best is None:
+                    raise
+                break
+            found = self._embed(self._lags(dtype), lattice, torus)
+            if _size(found) <= self.goal:
+                return done(found, torus, False)
+            if best is None or _size(found) < _size(best[0]) / 2:  # worth its size
+                best = found, torus
+        return None if best is None or not must_be_fft else done(*best, True)
+
+    def _attempts(
+        self, kernel: LagKernel, lattice: Lattice, must_be_fft: bool
+    ) -> list[tuple[Torus, np.dtype]]:
+        nodes = math.prod(lattice.shape)
+        most = max(_MOST_STRETCH * nodes, _ANY_NODES) if must_be_fft else _STRETCH_OF_SPARSE * nodes
+        attempts = []
+        for torus in tori_to_try(kernel, lattice.shape, _TAIL_SHARE * self.goal):
+            if (size := math.prod(torus.shape)) <= most:
+                dtypes = [self.model.dtype, self._wide] if size > _NARROW_NODES else [self._wide]
+                attempts += [(torus, dtype) for dtype in dict.fromkeys(dtypes)]
+        return attempts
+
+    def _propose_torus(self, shape: tuple[int, ...], before: float, dtype: np.dtype) -> float:
+        nodes = math.prod(shape)
+        seconds = nodes * _EMBED_ENTRIES * costs.rates().entry
+        self.propose(before + seconds, nodes)
+        require_room(nodes, dtype)
+        return seconds
+
+    def _on_torus(
+        self, lattice: Lattice, found: Embedded, recipe: Fields, is_short: bool
+    ) -> FactorRoot:
+        root: Root = (plain := CirculantRoot(found.amplitude, lattice.shape))
+        setup, rates = plain.width * _EMBED_ENTRIES * costs.rates().entry, costs.rates(WIDE)
+        if others := len(lattice.others):
+            rows = 1.5 * self.neighbours
+            setup += others * rates.wide * (rows**3 / 3 + 100 * rows**2) * rates.batched
+            self.propose(setup, plain.width)
+            kernel = self._lags(self._wide)
+            root = off_lattice.extended(plain, kernel, lattice, self._metric(), self.neighbours)
+        reading = Reading(found.worst, 0.0, found.covariance)
+        cost = Cost(setup, others * self.neighbours * 8 * rates.entry / root.width)
+        return FactorRoot(root, lattice.numbering, lambda: reading, recipe, cost, is_short)
+
+
+def require_room(nodes: int, dtype: DType) -> None:
+    needed, free = _TORUS_COPIES * nodes * np.dtype(dtype).itemsize, hardware.free_memory()
+    if needed > free or nodes >= 2**31:
+        raise TooLargeError(
+            f"target: a draw takes {nodes:,} normals, with the padding that its kernel needs, and "
+            f"{needed / 1e9:,.1f} GB of memory. {free / 1e9:,.1f} GB is free, and there may be 2e9 "
+            "normals. Use coarser coordinates, or a shorter length scale."
+        )
+
+
+def _size(found: Embedded) -> float:
+    return float(np.nan_to_num(np.max([found.worst, found.local]), nan=np.inf))
+
+
+_metric = jax.jit(LagKernel.metric)
+
+
+@hardware.quick_jit(2)
+def _white(kernel: LagKernel, places: Int[Array, " s"], dtype: DType) -> tuple[Array, Array]:
+    variance = kernel.variance()
+    spread = noise.deviation_of(variance)
+    return spread.astype(dtype), jnp.where(places[:, None] == places[None], variance, 0)
+
+
+@hardware.quick_jit(2)
+def _dense(
+    covariance: Covariance, places: Int[Array, " s"], dtype: DType
+) -> tuple[DenseRoot, Float[Array, "s s"]]:
+    """With the least ridge that gives a factor, since smooth kernels are singular."""
+    field = Correlations.of(covariance)
+    lower = regress(field.among(jnp.arange(covariance.dim, dtype=np.int32))[None], 0.0, 0).lower[0]
+    rows = jax.lax.stop_gradient(lower[places] * field.deviation[places, None])
+    root = DenseRoot(lower, covariance.scale(), field.deviation > 0)
+    return root.astype(dtype), matmul(rows, rows.T)

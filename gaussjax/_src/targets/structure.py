@@ -1,0 +1,110 @@
+"""A target as a sum of Kronecker products: its kernel's factors, and the sites on their axes."""
+
+import functools
+import math
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussjax._src.backend.pytree import cached_property, has_tracer
+from gaussjax._src.inputs.lattice import Distinct, SiteColumns, Spacing, spacings_of
+from gaussjax._src.kernels.base import AxisNumbers, Constant, Kernel, OnAxes
+from gaussjax._src.kernels.nugget import Nugget
+from gaussjax._src.targets.given import Given
+from gaussjax._src.targets.model import Law, memoized
+
+MOST_LATTICE_AXES = 4  # beyond, padding alone multiplies the work by 32
+
+
+class Projection:
+    """The sites as some axes see them."""
+
+    def __init__(self, sites: SiteColumns, axes: AxisNumbers) -> None:
+        self.axes, self.sites = axes, sites.on(axes)
+        self.is_whole = len(axes) == len(sites.columns)
+
+    @cached_property
+    def distinct(self) -> Distinct:
+        return Distinct.of(self.sites)
+
+    @property
+    def places(self) -> int:
+        """How many the target's sites are at. Repeated rows are too few to be worth a sort."""
+        return math.prod(self.sites.shape) if self.is_whole else self.distinct.own_count
+
+    @cached_property
+    def spacings(self) -> list[Spacing] | None:
+        found = spacings_of(self.sites, self.places)
+        return found if found and 0 < sum(x.nodes > 1 for x in found) <= MOST_LATTICE_AXES else None
+
+
+class AxisFactor(NamedTuple):
+    kernel: Kernel  # of the projection's axes alone
+    projection: Projection
+    is_white: bool  # whether its places are independent, with one variance
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.kernel._traits().stationary and not self.is_white
+
+    @property
+    def spacings(self) -> list[Spacing] | None:
+        """If it can be drawn by FFT."""
+        return self.projection.spacings if self.is_stationary else None
+
+
+class Structure(NamedTuple):
+    terms: list[list[AxisFactor]]
+    shape: tuple[int, ...]  # of the target's sites
+
+    @property
+    def correlated(self) -> list[AxisFactor]:
+        return [factor for term in self.terms for factor in term if not factor.is_white]
+
+
+def _site_columns(given: Given) -> SiteColumns:
+    grid = given.source.grid
+    if grid is None:
+        columns = tuple(np.ascontiguousarray(given.source.places.whole().T))
+    else:
+        columns = np.ix_(*(axis.astype(np.float64) for axis in grid._numbers))
+    seen = np.zeros((0, len(columns))) if given.observations is None else given.seen.places.whole()
+    return SiteColumns(columns, seen)
+
+
+def has_known_sites(given: Given) -> bool:
+    return not has_tracer(given.source.places, given.observations and given.seen.places)
+
+
+@memoized
+def structure_of(law: Law) -> Structure:
+    """Its sites must be points, and not traced."""
+    sites = _site_columns(law.given)
+    project = functools.cache(functools.partial(Projection, sites))
+
+    def factors(term: Kernel) -> list[AxisFactor]:
+        leaves = term._leaves(len(sites.columns))
+        constants = [leaf for leaf, _ in leaves if isinstance(leaf, Constant)]
+        leaves = [(leaf, own) for leaf, own in leaves if not isinstance(leaf, Constant)]
+        found = []
+        for axes in _joined([own for _, own in leaves]) or [()]:
+            members = [(leaf, own) for leaf, own in leaves if own[0] in axes]
+            parts = [OnAxes(leaf, tuple(map(axes.index, own))) for leaf, own in members]
+            kernel: Kernel = functools.reduce(operator.mul, [*parts, *constants])
+            apart = {axis for leaf, own in members if isinstance(leaf, Nugget) for axis in own}
+            is_white = apart == set(axes) and kernel._traits().stationary
+            found.append(AxisFactor(kernel, project(axes), is_white))
+            constants = []
+        return found
+
+    return Structure([factors(term) for term in law.given.source.kernel._terms()], sites.shape)
+
+
+def _joined(sets: list[AxisNumbers]) -> list[AxisNumbers]:
+    """The unions of those that overlap."""
+    groups: list[set[int]] = []
+    for own in map(set, sets):
+        joined = own.union(*(group for group in groups if group & own))
+        groups = [group for group in groups if not group & own] + [joined]
+    return sorted(tuple(sorted(group)) for group in groups)
