@@ -50,6 +50,7 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.choice $(ARGO)
 	$(BIN)/python -m benchmarks.variables
+	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.probability
 
 # MODIS names the case study's file. Without it, a like field is simulated.

@@ -14,6 +14,7 @@ from gaussjax._src.diagnostics.axes import as_axes
 from gaussjax._src.diagnostics.lags import Classes, sum_by_lag
 from gaussjax._src.fitting.result import Fit
 from gaussjax._src.inputs import columns, frames, geometry, labels, parse
+from gaussjax._src.inputs.grid import by_row
 from gaussjax._src.kriging.trend import (
     as_covariates,
     basis_of,
@@ -177,7 +178,7 @@ def variogram(
     """
     if has_tracer(points, values, covariates):
         raise ValueError("points, values or covariates are traced. Call variogram outside jit.")
-    labels.warn_if_misaligned(values=values, points=points, covariates=covariates)
+    values, covariates = by_row(points, values=values, covariates=covariates)
     table = geometry.read_points(points)
     places = np.array(table.values, np.float64)
     if not labels.are_names(frames.labels_of(table.schema)):

@@ -12,7 +12,7 @@ from gaussjax._src.backend import host, precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Index, Numbers
 from gaussjax._src.backend.exceptions import TooLargeError, public
 from gaussjax._src.backend.pytree import cached_property, has_tracer, namespace, record, static
-from gaussjax._src.inputs import columns, rasters
+from gaussjax._src.inputs import columns, labels, rasters
 
 _MOST_SITES = 2**31 - 1  # they are numbered in 32 bits
 _COPIES = 4  # of its coordinates, that a method holds while it centres and rounds them
@@ -117,7 +117,7 @@ class Grid:
             is_table = len(value.dims) == 2 and getattr(value, "shape", (0,))[0] == self.size
             if set(value.dims) & set(self._axes) or not is_table:
                 return rasters.raster_columns(name, value, self._axes)
-        if hasattr(value, "columns") and value.shape[0] == self.size:
+        if hasattr(value, "collect") or (hasattr(value, "columns") and value.shape[0] == self.size):
             return value
         array = value if has_tracer(value) or np.ma.isMaskedArray(value) else np.asarray(value)
         count = len(self.shape)
@@ -146,6 +146,14 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid({', '.join(f'{name}: {len(axis)}' for name, axis in self._axes.items())})"
+
+
+def by_row(points: object, **arguments: Any) -> list[Any]:
+    """What was given for each of `points`: flattened beside a grid, and else checked for order."""
+    if isinstance(points, Grid):
+        return [x if x is None else points._flat(name, x) for name, x in arguments.items()]
+    labels.warn_if_misaligned(points=points, **arguments)
+    return list(arguments.values())
 
 
 def _read_axis(name: str, value: ArrayInput) -> np.ndarray:

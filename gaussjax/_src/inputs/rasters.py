@@ -16,11 +16,11 @@ Axes = dict[str, np.ndarray]
 _SLIP = 0.01
 
 
-def raster_columns(name: str, value: Any, axes: Axes) -> dict[Hashable, Any] | np.ndarray:
+def raster_columns(name: str, value: Any, axes: Axes) -> Any:
     """A `DataArray` or a `Dataset` at the product of `axes`, the last running fastest.
 
-    Each variable is a column, as is each band along a further dimension that has names. A
-    `DataArray` with no name gives a bare column.
+    Each variable is a column of a dict, as is each band along a further dimension that has names.
+    Any other `DataArray` gives one column, which keeps its name.
     """
     if hasattr(value, "data_vars"):
         # Variables on other dimensions, such as the cells' bounds, are no rasters.
@@ -31,9 +31,11 @@ def raster_columns(name: str, value: Any, axes: Axes) -> dict[Hashable, Any] | n
     ):
         rasters = {band: value.isel({further[0]: at}) for at, band in enumerate(bands)}
     else:
-        rasters = {value.name: value}
-    found = {key: _flattened(name, raster, axes) for key, raster in rasters.items()}
-    return found.get(None, found)
+        import pandas  # xarray needs it
+
+        column = _flattened(name, value, axes)
+        return column if value.name is None else pandas.Series(column, name=value.name)
+    return {key: _flattened(name, raster, axes) for key, raster in rasters.items()}
 
 
 def _further(raster: Any, axes: Axes) -> list[Hashable]:

@@ -10,12 +10,14 @@ from gaussjax._src.backend import meshes, precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Matrix, Real, Vector
 from gaussjax._src.backend.closure import pair_function
 from gaussjax._src.backend.exceptions import public, warn
-from gaussjax._src.backend.pytree import PyTree, cached_property
+from gaussjax._src.backend.pytree import PyTree, cached_property, has_tracer
 from gaussjax._src.inputs import labels, matrices, parse
-from gaussjax._src.inputs.grid import Grid
+from gaussjax._src.inputs.grid import Grid, by_row
+from gaussjax._src.inputs.groups import read_groups
 from gaussjax._src.kernels.base import Kernel, as_kernel
 from gaussjax._src.kernels.custom import Entry, Lookup
 from gaussjax._src.roots.dense import require_room
+from gaussjax._src.targets.aggregate import aggregated, require_room_for
 from gaussjax._src.targets.checks import require_plausible, warn_if_rounded
 from gaussjax._src.targets.conditioning import read_observations, read_trend, with_observations
 from gaussjax._src.targets.given import Given, Source
@@ -187,8 +189,8 @@ class Gaussian(PyTree):
         """
         given, unknown_mean = self._given, parse.as_flag("unknown_mean", unknown_mean)
         if np.ndim(values):
-            labels.warn_if_misaligned(
-                values=values, points=points, noise=noise, mean=mean, covariates=covariates
+            values, noise, mean, covariates = by_row(
+                points, values=values, noise=noise, mean=mean, covariates=covariates
             )
         values = parse.as_numbers("values", values, empty=True)
         if not values.size and not np.size(points):
@@ -212,6 +214,36 @@ class Gaussian(PyTree):
         with meshes.outside_user_mesh(given, new, trend) as parts:
             law = with_observations(*parts)
         return self._replace(_given=law.given, _law=law)
+
+    @public
+    def aggregate(self, groups: ArrayInput, weights: ArrayInput | None = None) -> "Gaussian":
+        """The Gaussian of the means over groups of sites, such as blocks or regions.
+
+        It has an entry for each label, in their sorted order, and their joint covariance. After
+        `condition` this is block kriging. No `(d, d)` matrix is formed.
+
+        Args:
+            groups: A label for each site: numbers, text or categories; or a frame with several.
+                Sites whose label is missing are in no group. On a `Grid`, it may have the grid's
+                shape or be a raster, as may `weights`.
+            weights: For a weighted mean, such as by the cells' areas, of shape `(d,)`. They are
+                scaled to sum to one in each group.
+        """
+        given = self._given
+        if given.source.grid is None:
+            labels.warn_if_misaligned(groups=groups, weights=weights)
+        groups, weights = (
+            given.source.by_site("groups", groups),
+            given.source.by_site("weights", weights),
+        )
+        found = read_groups(groups, weights, self.dim)
+        require_room_for(found, 0 if given.observations is None else len(given.seen.nugget))
+        with meshes.outside_user_mesh(self) as (target,):
+            mean, matrix = target._law.working_in(
+                precision.widest(given.dtype), lambda law: aggregated(law.precise(), found)
+            )
+        kept = matrix if has_tracer(matrix) else meshes.to_host(matrix)
+        return self._build(Source.of_numbers(Lookup(kept), found.size), mean, given.dtype)
 
     def __repr__(self) -> str:
         given = self._given

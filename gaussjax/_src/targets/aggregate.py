@@ -1,0 +1,173 @@
+"""The law of the means `A x` over groups of sites, which is block kriging for a posterior.
+
+With `W` the kriging weights of those means, their errors are `A x - Wᵀ y`. We take the covariance
+of that by the exact kernel, so it includes the doubt about a trend, and is never too small. A mean
+is known far better than any one site, so weights from an approximate solver are refined first.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jaxtyping import Float
+
+from gaussjax._src.backend import hardware, precision
+from gaussjax._src.backend.aliases import DType, Numbers
+from gaussjax._src.backend.exceptions import ConvergenceWarning, TooLargeError, warn
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import is_traced, take
+from gaussjax._src.inputs.groups import Groups
+from gaussjax._src.inputs.lattice import MOST_NODES_A_SITE, spacing_of
+from gaussjax._src.kriging.variance import NOTHING
+from gaussjax._src.linalg.group_means import WIDTH, by_tiles, by_transforms, means_of
+from gaussjax._src.linalg.tiles import product
+from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.moments import quickest_kriging
+from gaussjax._src.targets.working_precision import model_for
+
+Square = Float[Array, "m m"]
+Weights = Float[Array, "n m"]
+
+# How far off its node a site may be, in steps. A posterior is a small difference of large terms,
+# so it allows only float64's rounding; a prior also allows that of float32 coordinates.
+_SLIP_OF_POSTERIOR, _SLIP_OF_PRIOR = 1e-8, 1e-4
+_EXCESS = 1e-3  # of a variance; the mean is then off by about 0.03 of its deviation
+_MOST_TURNS = 30  # a sparse factor leaves two or three
+_COPIES = 6  # of the matrix and of the weights, held at once
+_ROUNDING = 64  # epsilons of the prior's variance, under which a posterior's is nothing
+
+
+def require_room_for(groups: Groups, observations: int) -> None:
+    needed = _COPIES * 8 * groups.size * (groups.size + observations)
+    if needed > (free := hardware.free_memory()):
+        raise TooLargeError(
+            f"groups: the joint covariance of {groups.size:,} groups needs {needed / 1e9:,.1f} GB "
+            f"of memory, and {free / 1e9:,.1f} GB is free. Use fewer, or average draws over them."
+        )
+
+
+def aggregated(model: Model, groups: Groups) -> tuple[Float[Array, " m"], Square]:
+    """The mean and the covariance, in the results' dtype."""
+    covariance, dtype = model.covariance, model.given.dtype
+    squared = groups._replace(weights=groups.weights**2)
+    matrix: Numbers = _of_prior(model, groups) + jnp.diag(_means(model, squared, covariance.nugget))
+    if model.conditioned:
+        model.require_valid(model.dim * model.observations if model.is_factorised else 0)
+        design, (weights, explained) = model.design(), _kriged(model, groups, jnp.diagonal(matrix))
+        moved = matmul(weights.T, precision.cast(design.values, model.dtype))[:, 0]
+        mean, matrix = _means(model, groups, design.offset) + moved, _left(matrix, explained)
+        if covariance.is_valid and not is_traced(matrix):
+            matrix = _semidefinite(np.asarray(matrix))
+    else:
+        mean = _means(model, groups, model.given.mean)
+    return precision.cast(mean, dtype), precision.cast((matrix + matrix.T) / 2, dtype)
+
+
+def _means(model: Model, groups: Groups, values: Float[Numbers, "d ..."]) -> Float[Array, "m ..."]:
+    return means_of(groups, precision.cast(values[groups.sites], model.dtype), groups.size)
+
+
+def _of_prior(model: Model, groups: Groups) -> Square:
+    source = model.given.source
+    if source.has_points and source.kernel._traits().stationary and not is_traced(model.given):
+        points = np.asarray(source.part(groups.sites).places.whole())
+        most, slip = MOST_NODES_A_SITE * len(points), _SLIP_OF_PRIOR
+        slip = _SLIP_OF_POSTERIOR if model.conditioned else slip
+        found = [spacing_of(np.unique(column), most) for column in points.T]
+        even = [each for each in found if each and each.slip <= slip * each.step]
+        if len(even) == len(found) and np.prod([float(each.nodes) for each in even]) <= most:
+            places = [each.position(column) for each, column in zip(even, points.T, strict=True)]
+            nodes, steps = np.rint(places).astype(int).T, np.array([each.step for each in even])
+            if (matrix := by_transforms(model.covariance, groups, nodes, steps)) is not None:
+                return precision.cast(matrix, model.dtype)
+    return by_tiles(model.covariance, groups)
+
+
+def _kriged(model: Model, groups: Groups, prior: Float[Array, " m"]) -> tuple[Weights, Square]:
+    """`W`, and `Wᵀ (2 Cᵀ Aᵀ - V W)`, whose symmetric part is what they explain of the prior."""
+    solver = quickest_kriging(model if model.is_factorised else model_for(model.law)).solver
+    observed, design, width = model.observed(), model.design(), min(WIDTH, groups.size)
+    noise = (observed.nugget + model.jitter() * observed.variance())[:, None]
+
+    def by_slab(work: Callable[[np.ndarray, Array], Weights], dtype: DType) -> Weights:
+        parts = [
+            work(sites, precision.cast(mixing, dtype)) for sites, mixing in groups.slabs(width)
+        ]
+        return jnp.hstack(parts)[:, : groups.size].astype(model.dtype)
+
+    def solve(vectors: Weights) -> Weights:
+        if model.is_factorised:
+            return solver.solve(vectors)
+        slabs = jnp.split(vectors, np.arange(width, vectors.shape[1], width), axis=1)
+        parts = [solver.solve(slab.astype(solver.observed.dtype)) for slab in slabs]
+        return jnp.hstack(parts).astype(model.dtype)
+
+    def times(weights: Weights) -> Weights:
+        return product(observed, observed.sites(), weights) + noise * weights
+
+    own, basis = model.covariance.sites(), precision.cast(design.observed, model.dtype)
+    cross = by_slab(lambda sites, mixing: product(observed, take(own, sites), mixing), model.dtype)
+    # The errors of an approximate solver's own `C` and `V` largely cancel.
+    weights = solve(cross if solver.is_exact else by_slab(solver.gather, solver.observed.dtype))
+    solved = solve(basis) if basis.size else basis
+    weights = _unbiased(weights, basis, solved, _means(model, groups, design.wanted).T)
+    residual = cross - times(weights)
+
+    # Conjugate gradients among unbiased weights, with the solver as their preconditioner.
+    direction, before = jnp.zeros_like(weights), jnp.ones_like(prior)
+    for turn in range(0 if model.is_factorised else _MOST_TURNS + 1):
+        free = residual - matmul(basis, matmul(basis.T, residual))
+        size = _above_zero(jnp.sqrt(jnp.mean((free * observed.scale()[:, None]) ** 2, axis=0)))
+        step = _unbiased(solve(free / size[None]) * size[None], basis, solved, 0)
+        excess, left = jnp.sum(free * step, 0), prior - jnp.sum(weights * (cross + residual), 0)
+        if (excess <= _EXCESS * left + NOTHING * prior).all():
+            break
+        if turn == _MOST_TURNS:
+            warn(
+                f"The variances of some groups may be {(excess / _above_zero(left)).max():.0%} too "
+                "large: the observations are nearly dependent. Give them some noise.",
+                ConvergenceWarning,
+            )
+            break
+        direction, before = step + (excess / before)[None] * direction, _above_zero(excess)
+        image = times(direction)
+        length = (jnp.sum(free * direction, 0) / _above_zero(jnp.sum(direction * image, 0)))[None]
+        weights, residual = weights + length * direction, residual - length * image
+    return weights, matmul(weights.T, cross + residual)
+
+
+def _above_zero(divisors: Float[Array, " m"]) -> Float[Array, " m"]:
+    return jnp.where(divisors > 0, divisors, 1)
+
+
+@jax.jit
+def _unbiased(
+    weights: Weights, basis: Float[Array, "n p"], solved: Float[Array, "n p"], wanted: Array | int
+) -> Weights:
+    """Moved along `solved`, which is `V⁻¹ basis`, until they give `wanted` of the basis."""
+    if not basis.size:
+        return weights
+    gap = wanted - matmul(basis.T, weights)
+    return weights + matmul(solved, jnp.linalg.solve(matmul(basis.T, solved), gap))
+
+
+@jax.jit
+def _left(prior: Square, explained: Square) -> Square:
+    matrix = prior - (explained + explained.T) / 2
+    is_live = jnp.diagonal(matrix) > _ROUNDING * precision.eps(prior.dtype) * jnp.diagonal(prior)
+    return jnp.where(is_live[:, None] & is_live[None], matrix, 0)
+
+
+def _semidefinite(matrix: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
+    """Where the data leave almost nothing open, rounding is much of what is left."""
+    deviation = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    correlation = matrix / deviation[:, None] / deviation
+    ridge = len(matrix) * np.finfo(matrix.dtype).eps * np.eye(len(matrix))
+    if not scipy.linalg.lapack.dpotrf(correlation + ridge, overwrite_a=True)[1]:
+        return matrix
+    sizes, directions = np.linalg.eigh(matrix)
+    root = directions * np.sqrt(np.maximum(sizes, 0)) * (np.diag(matrix) > 0)[:, None]
+    return root @ root.T
