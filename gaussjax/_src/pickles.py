@@ -24,7 +24,11 @@ from gaussjax._src.backend.closure import Closure, PairFunction, Program, Recipe
 from gaussjax._src.backend.exceptions import ConvergenceWarning
 from gaussjax._src.backend.precision import WIDE
 from gaussjax._src.diagnostics.study import MSEStudy
+from gaussjax._src.fitting import blocks, doubt
 from gaussjax._src.fitting.result import Fit
+from gaussjax._src.fitting.validation import CrossValidation
+from gaussjax._src.fitting.warps import BoxCox, NormalScores
+from gaussjax._src.inputs.frames import Coded
 from gaussjax._src.inputs.grid import Grid, GridPlaces
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
 from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParameters
@@ -89,6 +93,7 @@ _FORMS: dict[str, tuple[type, str]] = {
     ),
     "Given": (Given, "source mean observations trend dtype rounds"),
     "Source": (Source, "kernel origin places nugget columns is_whole"),
+    "CodedColumn": (Coded, "label kind levels"),
     "Grid": (Grid, "axes=_axes"),
     "GridPlaces": (GridPlaces, "grid dtype"),
     "Unrounded": (precision.Unrounded, "parts"),
@@ -125,8 +130,15 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Fit": (
         Fit,
         "kernel nugget coefficients log_likelihood observations=_observations "
-        "point_names=_point_names covariate_names=_covariate_names",
+        "point_names=_point_names covariate_names=_covariate_names log_likelihood_error aic warp "
+        "estimates=_estimates noise=_noise originals=_originals is_restricted=_is_restricted "
+        "plan=_plan",
     ),
+    "FittedParameter": (doubt.Estimate, "name value stderr note"),
+    "FittedPlan": (blocks.Plan, "neighbours axis"),
+    "BoxCox": (BoxCox, "exponent scale"),
+    "NormalScores": (NormalScores, "knots scores distinct"),
+    "CrossValidation": (CrossValidation, "mean variance rmse crps cover"),
 }
 _NAMES = {kind: name for name, (kind, _) in _FORMS.items()}
 

@@ -32,7 +32,9 @@ def test_a_step_may_be_less_than_every_gap():
     assert spacing_of(np.array([0.0, 2, 5, 7, 10]), 100)[:3] == pytest.approx((0, 1, 11))
 
 
-@pytest.mark.parametrize("values", [np.sqrt(np.arange(50)), np.logspace(0, 2, 50), np.r_[:50] ** 1.02])
+@pytest.mark.parametrize(
+    "values", [np.sqrt(np.arange(50)), np.logspace(0, 2, 50), np.r_[:50] ** 1.02]
+)
 def test_uneven_values_are_no_lattice(values):
     assert spacing_of(values, 64 * 50) is None
 

@@ -77,7 +77,8 @@ CASES = {
     ),
     "variables": (
         Grid(variable=[1, 0], x=np.arange(7), y=np.arange(6)),
-        kernels.Coregional(MATRIX).on(0) * (kernels.Exponential(3.0) + kernels.Nugget(0.1)).on(1, 2),
+        kernels.Coregional(MATRIX).on(0)
+        * (kernels.Exponential(3.0) + kernels.Nugget(0.1)).on(1, 2),
         lambda a, b: (
             mixed(a[:, 0], b[:, 0])
             * (np.exp(-(r := distances(a[:, 1:], b[:, 1:], 3))) + 0.1 * (r == 0))
@@ -113,7 +114,10 @@ def test_a_prior_has_its_law_and_its_true_error(name):
     points = np.asarray(sites)
     nugget = np.linspace(0, 0.1, len(points)) * (name == "masked")
     target = Gaussian.from_points(sites, kernel, mean=points[:, -1] % 3, nugget=nugget)
-    true, draws = formula(points, points) + np.diag(nugget), gj.sample(KEY, target, 4000, method=method)
+    true, draws = (
+        formula(points, points) + np.diag(nugget),
+        gj.sample(KEY, target, 4000, method=method),
+    )
     assert has_law(draws.values, points[:, -1] % 3, true)
     worst, local = true_errors(law_of_draws(target, method)[1], true, points)
     assert max(worst, local) <= method.tol
@@ -143,7 +147,9 @@ def observations(name, points):
     return seen[seen[:, -1] != 0] if name == "panel" else seen
 
 
-@pytest.mark.parametrize("name", [NAMES[0], *(pytest.param(x, marks=slow) for x in list(CASES)[1:])])
+@pytest.mark.parametrize(
+    "name", [NAMES[0], *(pytest.param(x, marks=slow) for x in list(CASES)[1:])]
+)
 def test_a_posterior_has_its_law_and_its_true_error(name):
     sites, kernel, formula, method = CASES[name]
     points = np.asarray(sites)
@@ -192,7 +198,10 @@ def test_weights_spread_by_the_root_give_the_same_posterior(monkeypatch, is_many
     mean, true = posterior(formula, points, seen, values, noise, lambda x: np.ones((len(x), 1)))
     prior = Gaussian.from_points(sites, kernels.Exponential(4.0))
     target = prior.condition(seen, values, noise=noise, unknown_mean=True)
-    draws, (centre, found) = gj.sample(KEY, target, 500, method=Circulant()), law_of_draws(target, Circulant())
+    draws, (centre, found) = (
+        gj.sample(KEY, target, 500, method=Circulant()),
+        law_of_draws(target, Circulant()),
+    )
     is_open, sd = np.diag(true) > 1e-9, np.sqrt(np.abs(np.diag(true)))
     open_pairs = np.ix_(is_open, is_open)
     assert np.all(np.abs(centre - mean) <= 0.02 * sd + 1e-5)

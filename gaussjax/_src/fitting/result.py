@@ -1,19 +1,49 @@
 """What `fit` returns."""
 
 import dataclasses
+import functools
+import math
+import operator
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from gaussjax._src.backend.aliases import ArrayInput
 from gaussjax._src.backend.exceptions import public
-from gaussjax._src.inputs import geometry, labels, parse
+from gaussjax._src.backend.pytree import take
+from gaussjax._src.fitting import validation
+from gaussjax._src.fitting.blocks import Plan
+from gaussjax._src.fitting.data import Data
+from gaussjax._src.fitting.doubt import Estimate
+from gaussjax._src.fitting.parameters import Parameters, is_white
+from gaussjax._src.fitting.problem import EXACT_OBSERVATIONS, Problem, in_float64
+from gaussjax._src.fitting.validation import CrossValidation
+from gaussjax._src.fitting.warps import Warp
+from gaussjax._src.inputs import frames, geometry, parse
+from gaussjax._src.inputs.grid import Grid, by_row
 from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.kriging.trend import as_covariates
-from gaussjax._src.runs.display import Summarised
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS
+from gaussjax._src.runs.display import Summarised, plus_minus
 from gaussjax._src.targets.gaussian import Gaussian
-from gaussjax._src.targets.given import Observations
+from gaussjax._src.targets.given import Observations, Source
+
+
+def coefficient_names(schema: frames.Schema, count: int) -> list[str]:
+    return [
+        "constant",
+        *(f"covariate {name}" for name in frames.headings(schema) or range(count - 1)),
+    ]
+
+
+class _ByName(dict[str, Any]):
+    """A covariate also goes by its bare name."""
+
+    def __missing__(self, name: str) -> Any:
+        if f"covariate {name}" not in self:
+            raise KeyError(f"{name!r} was not fitted. These were: {list(self)}.")
+        return self[f"covariate {name}"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -24,74 +54,189 @@ class Fit(Summarised):
         kernel: The kernel that was given, with its fitted parameters.
         nugget: The fitted nugget, or the one that was given.
         coefficients: The constant mean, and then one for each covariate in its own units.
-        log_likelihood: At those values. Above 2,048 observations it is that of a sparse factor.
+        log_likelihood: At those values, of the data as they were given: a warp's Jacobian is in it.
+        log_likelihood_error: Zero where that is exact. Else how far it lies from the same with
+            half as many neighbours, which usually overstates its error.
+        aic: Akaike's criterion; less is better. Under REML, compare it only for one trend.
+        warp: None; or the warp, with `forward(values)` and `inverse(warped)`, which work in JAX.
     """
 
     kernel: Kernel
     nugget: float | Float[np.ndarray, " n"]
     coefficients: Float[np.ndarray, " k+1"]
     log_likelihood: float
-    _observations: Observations  # their residuals are from a mean of zero
-    _point_names: labels.Names
-    _covariate_names: labels.Names
+    _observations: Observations  # their residuals are warped, and from a mean of zero
+    _point_names: frames.Schema
+    _covariate_names: frames.Schema
+    # A fit from release 0.2 has these defaults.
+    log_likelihood_error: float = math.nan
+    aic: float = math.nan
+    warp: Warp | None = None
+    _estimates: tuple[Estimate, ...] = ()
+    _noise: float | Float[np.ndarray, " kept"] = 0.0
+    _originals: Int[np.ndarray, " n"] | None = None  # which observation each row is, after copies
+    _is_restricted: bool = False
+    _plan: Plan | None = None
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """The standard error of each fitted parameter and coefficient, by its name as printed.
+
+        Each has its parameter's shape. It is NaN for one that is at a limit.
+        """
+        found = ((each.name, np.array(each.stderr)) for each in self._estimates)
+        return _ByName((name, own if own.ndim else float(own)) for name, own in found)
+
+    def _known(self) -> Float[np.ndarray, " kept"]:
+        """Each observation's variance beyond the kernel's."""
+        seen = self._observations
+        if np.ndim(self.nugget):
+            return np.asarray(seen.nugget, float)
+        return np.zeros(len(seen.residuals)) + self.nugget + self._noise
 
     @public
-    def posterior(self, points: ArrayInput, *, covariates: ArrayInput | None = None) -> Gaussian:
+    def posterior(
+        self, points: ArrayInput, *, covariates: ArrayInput | None = None, nugget: bool = True
+    ) -> Gaussian:
         """The field at `points`, given the data, with the coefficients' uncertainty.
 
-        Its draws include the nugget, as new observations would; but a nugget that was given for
-        each row is taken as measurement error, and left out.
+        It is in warped units. `noise`, and a nugget that was given for each row, are taken as
+        measurement error, and left out.
 
         Args:
-            points: As for `fit`. A frame's named columns are matched by name.
-            covariates: The same covariates as in `fit`, at `points`.
+            points: As for `fit`. A frame's columns and a `Grid`'s axes are matched by name.
+            covariates: The same covariates as in `fit`, at `points`; on a `Grid`, rasters too.
+            nugget: Whether draws include the nugget, as new observations would. `False` gives the
+                field without it, and without any `Nugget` term that no two observations share.
         """
-        seen, observed = self._observations, self._observations.places.whole()
-        (_, axes), count = observed.shape, seen.covariates.shape[1]
-        labels.warn_if_misaligned(points=points, covariates=covariates)
-        places, names = parse.as_numbers("points", points), labels.column_names(points)
-        if places.shape == (axes,):
-            places, names = places[None], labels.names_of_one_row(points)
-        places = labels.in_order_of(
-            "points", geometry.as_points(places, axes), names, self._point_names
-        )
-        wanted = (
-            None
-            if covariates is None
-            else as_covariates("covariates", covariates, len(places), self._covariate_names)
-        )
+        seen = self._observations
+        (covariates,), count = by_row(points, covariates=covariates), seen.covariates.shape[1]
+        places, order = self._places(points)
+        wanted, rows = None, places.size if isinstance(places, Grid) else len(places.values)
+        if covariates is not None:
+            wanted = as_covariates("covariates", covariates, rows, self._covariate_names)
         if (given := 0 if wanted is None else wanted.shape[1]) != count:
             raise ValueError(
                 f"covariates: the fit has {count}, and {given} were given. Pass the same ones, at "
                 "the new points."
             )
-        is_shared = np.ndim(self.nugget) == 0
-        prior = Gaussian.from_points(places, self.kernel, nugget=self.nugget if is_shared else 0)
+        kernel, shared, noise = self.kernel, 0.0, self._known()
+        if not parse.as_flag("nugget", nugget):
+            kernel, white = _without_white(kernel, np.asarray(seen.places.whole()))
+            noise = noise + white
+        elif not np.ndim(self.nugget):
+            shared, noise = float(self.nugget), np.asarray(self._noise)
+        if order != sorted(order):
+            kernel = kernel if kernel._traits().isotropic else kernel.on(*order)
+            seen = dataclasses.replace(seen, places=take(seen.places, np.s_[:, np.argsort(order)]))
+        return self._given(Gaussian.from_points(places, kernel, nugget=shared), wanted, seen, noise)
+
+    def _places(self, points: ArrayInput) -> tuple[Grid | frames.Table, list[int]]:
+        """The points, and which of their columns each of the fit's is. A grid stays one."""
+        names, axes = self._point_names, self._observations.places.parts.shape[1]
+        if not isinstance(points, Grid) or len(points.shape) != axes:
+            return geometry.points_like(points, axes, names), list(range(axes))
+        geometry.points_like(points._outline(), axes, names)  # it checks their names and kinds
+        own, wanted = list(points.axes), frames.labels_of(names) or ()
+        is_named = set(own) == set(wanted)
+        return points, [own.index(str(x)) for x in wanted] if is_named else list(range(axes))
+
+    def _given(
+        self, prior: Gaussian, wanted: Any, seen: Observations, noise: np.ndarray
+    ) -> Gaussian:
+        def named(covariates: Any) -> frames.Table | None:
+            return frames.Table(covariates, self._covariate_names) if seen.covariates.size else None
+
         return prior.condition(
-            observed,
+            frames.Table(seen.places.whole(), self._point_names),
             seen.residuals,
-            noise=0 if is_shared else self.nugget,
+            noise=noise,
             unknown_mean=True,
-            covariates=seen.covariates if count else None,
-            target_covariates=wanted,
+            covariates=named(seen.covariates),
+            target_covariates=named(wanted),
         )
 
+    @public
+    def cross_validate(self, folds: ArrayInput | None = None) -> CrossValidation:
+        """Predict each row from the others, with the same kernel and the trend estimated again.
+
+        The result has `mean` and `variance` for each row, in warped units; `rmse`; `crps`; and
+        `cover`, the share of the values in their 95 % intervals.
+
+        Args:
+            folds: By default each row is left out alone. A count leaves out each of so many random
+                folds, the same on every call. A label for each row leaves out the rows of each
+                label together, such as a whole station's.
+        """
+        seen = dataclasses.replace(self._observations, nugget=self._known())
+        count = len(seen.residuals)
+        originals = np.arange(count) if self._originals is None else self._originals
+        numbers = validation.read_folds(folds, originals)
+        plan = self._plan or Plan(None if count <= EXACT_OBSERVATIONS else NEIGHBOURS)
+        points = frames.Table(seen.places.whole(), self._point_names)
+        source, values = Source.of_points(points, self.kernel, 0), np.asarray(seen.residuals)
+        data = Data(seen, np.asarray(source.origin))
+        if validation.has_closed_form(numbers, plan.neighbours is None):
+            with in_float64():
+                problem = Problem(source, data, Parameters.none(self.kernel, data.points))
+                found = validation.in_closed_form(problem.likelihood(plan, np.zeros(0)), numbers)
+        else:
+            found = validation.by_kriging(functools.partial(self._krige, seen), values, numbers)
+        return validation.scored(values, *found, data.is_telling, originals)
+
+    def _krige(self, seen: Observations, is_left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        wanted, rest = take(seen, is_left_out), take(seen, ~is_left_out)
+        points = frames.Table(wanted.places.whole(), self._point_names)
+        prior = Gaussian.from_points(points, self.kernel)
+        field = self._given(prior, wanted.covariates, rest, np.asarray(rest.nugget))
+        return np.asarray(field.mean), np.asarray(field.variance) + np.asarray(wanted.nugget)
+
     def _rows(self) -> list[tuple[str, str]]:
-        names = self._covariate_names or range(len(self.coefficients) - 1)
-        labelled = ["constant", *(f"covariate {name}" for name in names)]
         with np.printoptions(precision=4, formatter={"float": "{:.4g}".format}):
-            kernel = repr(_rounded(self.kernel))
-        return [
-            ("kernel", kernel),
-            ("nugget", "as given, by row" if np.ndim(self.nugget) else f"{self.nugget:.4g}"),
-            *(
-                (name, f"{value:.6g}")
-                for name, value in zip(labelled, self.coefficients, strict=True)
-            ),
-            ("log-likelihood", f"{self.log_likelihood:,.2f}"),
-            ("observations", f"{len(self._observations.residuals):,}"),
-        ]
+            rows = [("kernel", repr(_rounded(self.kernel)))]
+        if self.warp is not None:
+            rows.append(("warp", repr(self.warp)))
+        fitted = [(each.name, _described(each)) for each in self._estimates]
+        if not fitted:
+            names = coefficient_names(self._covariate_names, len(self.coefficients))
+            fitted = [(name, f"{x:.6g}") for name, x in zip(names, self.coefficients, strict=True)]
+        if "nugget" not in dict(fitted):
+            held = "as given, by row" if np.ndim(self.nugget) else f"{self.nugget:.4g}"
+            fitted.insert(len(fitted) - len(self.coefficients), ("nugget", held))
+        likelihood = f"{self.log_likelihood:,.2f}"
+        if self.log_likelihood_error > 0:
+            likelihood += f", to within about {self.log_likelihood_error:.2g}"
+        rows += [*fitted, ("log-likelihood", likelihood + ", restricted" * self._is_restricted)]
+        rows += [("AIC", f"{self.aic:,.2f}")] * math.isfinite(self.aic)
+        return [*rows, ("observations", f"{len(self._observations.residuals):,}")]
+
+
+def _without_white(kernel: Kernel, points: Float[np.ndarray, "n q"]) -> tuple[Kernel, Any]:
+    """The kernel less the terms that are mere noise at these points, and their variance there."""
+    white, rest = list[Kernel](), list[Kernel]()
+    for term in kernel._terms():
+        (white if is_white(term._leaves(points.shape[1]), points) else rest).append(term)
+    if not white or not rest:
+        return kernel, 0.0
+    noise = Gaussian.from_points(points, functools.reduce(operator.add, white)).variance
+    return functools.reduce(operator.add, rest), np.asarray(noise, float)
+
+
+def _described(estimate: Estimate) -> str:
+    def text(value: np.ndarray, stderr: np.ndarray) -> str:
+        if np.ndim(value):
+            return f"[{', '.join(map(text, value, stderr))}]"
+        return f"{value:.4g}" if np.isnan(stderr) else plus_minus(float(value), float(stderr))
+
+    note = f" ({estimate.note}, so no standard error)" if estimate.note else ""
+    return text(estimate.value, estimate.stderr) + note
 
 
 def _rounded(kernel: Kernel) -> Kernel:
-    return jax.tree.map(np.vectorize(lambda value: float(f"{value:.4g}")), kernel)
+    def rounded(leaf: Kernel) -> Kernel:
+        for name in (parameter.name for parameter in leaf._parameters):
+            if (value := leaf._value(name)) is not None:
+                leaf = leaf._with(name, np.vectorize(lambda x: float(f"{x:.4g}"))(value))
+        return leaf
+
+    return kernel._rebuilt(rounded)

@@ -1,196 +1,302 @@
-"""Finding the likeliest parameters: roughly on a cheap likelihood, and then on a close one."""
+"""Finding the highest of the likelihood's maxima.
 
-import dataclasses
+Scans from the points' spacing up to their extent show its basins. Descents start in the best few,
+and from where the user said. The best minimum is then tried against those that lie beside it.
+"""
+
 import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-import scipy.optimize
-from jaxtyping import Bool, Float
 
-from gaussjax._src.fitting.likelihood import Likelihood
-from gaussjax._src.fitting.parameters import Packed, Scales
+from gaussjax._src.fitting.descent import Descent, Found
+from gaussjax._src.fitting.likelihood import Likelihood, Value
+from gaussjax._src.fitting.parameters import Packed, Slot
+from gaussjax._src.fitting.scales import Scales, Span
+from gaussjax._src.kernels.parameters import Kind
 
-_MOST_STEPS, _MOST_CLOSE_STEPS = 200, 60
-_NUGGET_SHARES = (1e-4, 0.02, 0.5)
-_MOST_SCANNED = 8
-# How far each kind may go: from its axes' extent, from the first fit, or from the values' variance.
-_LIMITS = {
-    "length_scale": (1e-7, 1e4),
-    "variance": (1e-8, 1e8),
-    "nugget": (1e-9, 1e2),
-    "correlation": (1e-3, 1e3),
-}
-# A curvature under this leaves a parameter all but open, and is not trusted for a step's length.
-_FLAT = 0.25
-
-Curvature = Float[np.ndarray, "p p"]
+# These were set on some hundreds of simulated problems, against descents from the truth.
+ROUGH = 3e-3  # the gain at which a descent that only explores may stop
+_RUNG = math.log(3)
+_NUGGET_SHARES = (0.01, 0.3, 0.85)  # of the variation between near rows
+_BASINS = 3
+_MARGIN = 12.0  # a basin whose best is so far below another's is not followed
+_FINE_RUNG, _FINE_MARGIN = math.log(1.12), 6.0  # the same along the range of a compact kernel
+_MOST_ROUNDS = 3
+_ANISOTROPY, _ANGLES = math.log(3), (-0.2, -0.1, 0, 0.1, 0.2)
 
 
-class Found(NamedTuple):
-    packed: Packed
-    loss: float
-    has_converged: bool
+class Search:
+    def __init__(
+        self, likelihood: Likelihood, scales: Scales, show: Callable[[float], None]
+    ) -> None:
+        self.likelihood, self._scales, self._show = likelihood, scales, show
+        self._parameters = parameters = likelihood.parameters
+        self._lengths = parameters.of_kind(Kind.LENGTH)
+        self._coloured = [x for x in parameters.stretched if x not in parameters.whites]
+        self._own = parameters.start()
+        self._even = self._evened(self.on_ladder(self._own, 0.5))
+        sized = np.where(parameters.stretches > 0, self._even, self._own)
+        reach = self._even + math.log(scales.increment / scales.variance)
+        self.descend = Descent(parameters, *scales.limits(sized), reach, show)
+        self._minima: list[Found] = []
 
+    def on_ladder(self, packed: Packed, share: float, slots: list[Slot] | None = None) -> Packed:
+        packed = packed.copy()
+        for slot in self._lengths if slots is None else slots:
+            # A compact kernel's range is about three of another's length scales.
+            packed[slot.entries] = self._scales.spans[slot].at(share) + 0.7 * self._is_compact(slot)
+        return packed
 
-@dataclasses.dataclass(frozen=True)
-class Optimiser:
-    kinds: np.ndarray
-    scales: Scales
-    is_free: Bool[np.ndarray, " p"]
-    variance: float  # of the values about their trend
-    show: Callable[[float], None]
+    def _is_compact(self, slot: Slot) -> bool:
+        return self._parameters.leaf(slot)._is_compact
 
-    def limits(self, sized: Packed) -> tuple[Packed, Packed]:
-        """`sized` has variances of about the right size."""
-        centre = np.select(
-            [self.kinds == "variance", self.kinds == "nugget"],
-            [sized, math.log(self.variance)],
-            np.log(self.scales.extent),
-        )
-        low, high = centre + np.log([_LIMITS[kind] for kind in self.kinds]).T
-        return np.where(self.is_free, low, sized), np.where(self.is_free, high, sized)
+    def _evened(self, packed: Packed) -> Packed:
+        """With equal terms that vary as much as the values do; and nuggets that do so alone."""
+        parameters, scales, packed = self._parameters, self._scales, packed.copy()
+        for slot in parameters.of_kind(Kind.MATRIX):
+            variances = scales.variances_along(slot.axes[0], slot.shape[0])
+            packed[slot.sizes] = np.log(np.nan_to_num(variances / scales.variance, nan=1.0))
+        silent = np.where(parameters.stretches > 0, -np.inf, packed)
+        rest = 0.0 if parameters.is_scalable else self.likelihood.first_matrix(silent)
+        for slot in parameters.stretched:
+            size = 1.0
+            if slot.leaf is not None:
+                alone = np.where(parameters.mask([slot]), packed, silent)
+                matrix = self.likelihood.first_matrix(alone) - rest
+                # By its increments, since a variance may grow with the distance from the origin.
+                size = matrix.diagonal().mean()
+                size = size - matrix.mean() if np.ptp(matrix) > 1e-12 * size else size
+            count = 1 if slot in parameters.whites else len(self._coloured)
+            packed[slot.sizes] += math.log(scales.variance / count / size) if size > 0 else 0
+        return packed
 
-    def _sized(self, likelihood: Likelihood, packed: Packed) -> tuple[float, Packed]:
-        """The loss at the best common multiple of the variances, and that point."""
-        value = likelihood.value(packed)
-        self.show(value.loss)
-        if not self.is_free[-1] or not self.scales.stretches[:-1].any() or value.loss == math.inf:
-            return value.loss, packed
-        gain = likelihood.count * (value.misfit - 1 - math.log(value.misfit)) / 2
-        return value.loss - gain, packed + math.log(value.misfit) * self.scales.stretches
+    def _with_nugget(self, packed: Packed, share: float) -> Packed:
+        part = share * self._scales.increment / self._scales.variance
+        is_white = self._parameters.is_white
+        rest = packed + math.log1p(-part) * self._parameters.stretches
+        return np.where(is_white, self._even + math.log(part), rest)
 
-    def starts(self, likelihood: Likelihood, packed: Packed) -> list[Packed]:
-        """The best of a scan over the scales; and the given start, if it might lead elsewhere."""
+    def _nuggets(self, packed: Packed) -> list[Packed]:
+        if not self._parameters.whites:
+            return [packed]
+        return [self._with_nugget(packed, share) for share in _NUGGET_SHARES]
 
-        def best(candidates: list[Packed]) -> Packed:
-            return min((self._sized(likelihood, each) for each in candidates), key=lambda x: x[0])[
-                1
-            ]
-
-        is_length, is_nugget = self.kinds == "length_scale", (self.kinds == "nugget") & self.is_free
-        lengths = np.flatnonzero(is_length)
-        # Like terms must not start alike, or they would never part.
-        own = best([packed + is_length * 0.05 * np.sin(np.arange(len(packed)))])
-        spread = [
-            np.where(is_length, np.log(self.scales.extent * share), packed)
-            for share in (0.02, 0.1, 0.5)
-        ]
-        found = best(
-            [own, *spread, *(packed + is_length * n * math.log(10) for n in (-2, -1, 1, 2))]
-        )
-        for place in lengths[: _MOST_SCANNED * (len(lengths) > 1)]:
-            moves = (np.arange(len(packed)) == place) * math.log(10)
-            found = best([found + n * moves for n in (0, -2, -1, 1, 2)])
-        if is_nugget.any():
-            found = best(
-                [
-                    found,
-                    *(
-                        np.where(is_nugget, math.log(self.variance * s), found)
-                        for s in _NUGGET_SHARES
-                    ),
-                ]
+    def _tried(self, packed: Packed) -> Value:
+        """At about the best overall variance."""
+        value = self.likelihood.at(np.clip(packed, self.descend.low, self.descend.high))
+        if not self.likelihood.is_scalable and self._coloured and abs(math.log(value.misfit)) > 0.2:
+            again = self.likelihood.at(
+                value.packed + math.log(value.misfit) * self._parameters.stretches
             )
-        return [found, own] if np.abs(found - own).max() > 0.1 and len(packed) > 3 else [found]
+            value = min(value, again, key=_loss)
+        self._show(value.loss)
+        return value
 
-    def descend(
-        self, likelihood: Likelihood, start: Packed, limits: tuple[Packed, Packed]
-    ) -> Found:
-        """From afar, by L-BFGS-B."""
-        free = self.is_free
-        start = np.clip(start, *limits)
-        # The first step is as long as the gradient, so the loss is scaled to make that about 1.
-        unit = max(1.0, float(np.abs(np.nan_to_num(likelihood.slope(start))[free]).max()))
+    def _best(self, candidates: Iterable[Packed]) -> Value:
+        return min(map(self._tried, candidates), key=_loss)
 
-        def point(x: np.ndarray) -> Packed:
-            return start + np.eye(len(start))[:, free] @ x
+    def _follow(self, start: Packed) -> None:
+        known = [found.value for found in self._minima if found.value.loss < math.inf]
+        self._minima.append(self.descend(self.likelihood, start, ROUGH, known))
 
-        loss, slope = self._functions(likelihood, point, np.eye(len(start))[:, free], unit)
-        bounds = scipy.optimize.Bounds(*((limit - start)[free] for limit in limits))
-        options = {"maxiter": _MOST_STEPS, "ftol": 1e-4 / max(unit, 100), "gtol": 1e-2 / unit}
-        result = scipy.optimize.minimize(
-            loss, np.zeros(free.sum()), jac=slope, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return Found(point(result.x), likelihood.value(point(result.x)).loss, result.success)
+    @property
+    def best(self) -> Found:
+        return min(self._minima, key=lambda found: found.value.loss)
 
-    def curvature(self, likelihood: Likelihood, packed: Packed) -> Curvature:
-        here, steps = likelihood.slope(packed), 1e-3 * np.eye(len(packed))[self.is_free]
-        rows = (
-            np.array([likelihood.slope(packed + step) - here for step in steps])[:, self.is_free]
-            / 1e-3
-        )
-        return np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / 2
+    def explore(self) -> Found:
+        for start in self._starts():
+            self._follow(start)
+        return self.best
 
-    def polish(
-        self,
-        likelihood: Likelihood,
-        start: Packed,
-        limits: tuple[Packed, Packed],
-        curvature: Curvature,
-        tolerance: float,
-    ) -> Found:
-        """From near by. Steps are in standard errors, so the first is Newton's."""
-        values, vectors = np.linalg.eigh(curvature)
-        free = self.is_free
-        axes = np.eye(len(start))[:, free] @ (vectors / np.sqrt(np.maximum(np.abs(values), _FLAT)))
+    def look_around(self, likelihood: Likelihood, start: Packed) -> Found:
+        """The best minimum near one, perhaps of a closer likelihood."""
+        if likelihood is not self.likelihood:
+            self.likelihood, self._minima = likelihood, []
+            self._follow(start)
+        for _ in range(_MOST_ROUNDS):
+            before = self.best.value
+            if before.loss == math.inf:
+                break
+            for hop in self._hops():
+                self._follow(hop)
+            if self.best.value.loss > before.loss - 0.05:
+                break
+        return self.best
 
-        def point(x: np.ndarray) -> Packed:
-            return np.clip(start + axes @ x, *limits)
+    def _starts(self) -> Iterator[Packed]:
+        base = self._even
+        others = self._parameters.of_kind(Kind.PERIOD, Kind.POSITIVE, Kind.RATIO)
+        if others:
+            base = self._scanned(self._best(self._nuggets(base)), others * 2).packed
+            base = self._evened(base)
+        basins = self._basins(base)
+        yield from (value.packed for value in basins)
+        # Each length on its own, and like terms apart, since those that start alike never part.
+        if sum(slot.size for slot in self._lengths) > 1:
+            yield from self._turned(basins[0])
+            yield self._scanned(basins[0], self._lengths + others).packed
+        if len(self._coloured) > 1:
+            for slot in self._lengths:
+                apart = self.on_ladder(self.on_ladder(base, 0.7), 0.2, [slot])
+                yield self._best(self._nuggets(apart)).packed
+        yield from self._own_starts()
 
-        loss, slope = self._functions(likelihood, point, axes, 1.0)
-        within = scipy.optimize.LinearConstraint(
-            axes[free], *((limit - start)[free] for limit in limits)
-        )
-        options = {"maxiter": _MOST_CLOSE_STEPS, "ftol": tolerance}
-        result = scipy.optimize.minimize(
-            loss,
-            np.zeros(free.sum()),
-            jac=slope,
-            method="SLSQP",
-            constraints=within,
-            options=options,
-        )
-        packed = point(result.x) if result.fun <= 0 else start
-        return Found(packed, likelihood.value(packed).loss, result.success)
+    def _own_starts(self) -> Iterator[Packed]:
+        parameters, own = self._parameters, self._own.copy()
+        is_coloured = parameters.mask(self._coloured)
+        for number, slot in enumerate(self._lengths):
+            own[slot.entries] += 0.02 * number
+        plain = self._with_nugget(own, _NUGGET_SHARES[1]) if parameters.whites else own
+        sized = own.copy()
+        if is_coloured.any():
+            sized[is_coloured] -= np.logaddexp.reduce((own - self._even)[is_coloured]) - math.log(
+                is_coloured.sum()
+            )
+        starts = [self._with_nugget(sized, _NUGGET_SHARES[1]) if parameters.whites else sized]
+        if not self.likelihood.is_scalable and is_coloured.any():
+            starts.append(plain)
+        yield starts[0] if len(starts) == 1 else self._best(starts).packed
 
-    def _functions(
-        self,
-        likelihood: Likelihood,
-        point: Callable[[np.ndarray], Packed],
-        axes: np.ndarray,
-        unit: float,
-    ) -> tuple[Callable[[np.ndarray], float], Callable[[np.ndarray], np.ndarray]]:
-        first = likelihood.value(point(np.zeros(axes.shape[1]))).loss
+    def _basins(self, base: Packed) -> list[Value]:
+        """The best points of a grid, over all lengths together and the nugget's share."""
+        spans = [self._scales.spans[slot] for slot in self._lengths]
+        rungs = 1 + math.ceil(max((span.width for span in spans), default=0) / _RUNG)
+        grid = [
+            [self._tried(each) for each in self._nuggets(self.on_ladder(base, share))]
+            for share in np.linspace(0, 1, rungs)
+        ]
+        losses = np.array([[value.loss for value in row] for row in grid])
+        around = np.full((rungs + 2, losses.shape[1] + 2), np.inf)
+        around[1:-1, 1:-1] = losses
+        sides = around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]
+        is_lowest = (losses <= np.minimum.reduce(sides)) & (losses <= losses.min() + _MARGIN)
+        return sorted((grid[i][j] for i, j in np.argwhere(is_lowest)), key=_loss)[:_BASINS]
 
-        def loss(x: np.ndarray) -> float:
-            value = likelihood.value(point(x)).loss
-            self.show(value)
-            # An optimiser backs away from a large number, but not from an infinite one.
-            return min(value - first, 1e3 * likelihood.count) / unit
+    def _scanned(self, value: Value, slots: list[Slot]) -> Value:
+        """The best along each entry of those in turn."""
+        for slot in slots:
+            for entry in range(slot.size):
+                is_own = np.arange(len(value.packed)) == slot.start + entry
+                rungs = self._rungs(slot, entry, value.packed[slot.start + entry])
+                tried = (self._tried(np.where(is_own, rung, value.packed)) for rung in rungs)
+                value = min([value, *tried], key=_loss)
+        return value
 
-        return (
-            loss,
-            lambda x: np.nan_to_num(likelihood.slope(point(x)), posinf=0, neginf=0) @ axes / unit,
-        )
+    def _rungs(self, slot: Slot, entry: int, now: float) -> Iterable[float]:
+        scales = self._scales
+        if slot.kind is Kind.PERIOD:
+            return scales.periods(slot, entry, self._own[slot.start + entry])
+        if slot.kind is Kind.RATIO:
+            return np.log([0.2, 0.5, 1, 3])
+        if slot.kind is Kind.LENGTH:
+            return _ladder(scales.spans[slot], entry, _RUNG)
+        # It may be a length, a rate, a variance or a deviation.
+        lengths, variance = _ladder(scales.span(slot), 0, 2 * _RUNG), math.log(scales.variance)
+        return [
+            *lengths,
+            *-lengths,
+            variance,
+            variance / 2,
+            *(now + _RUNG * np.array([-3, -1, 1, 3])),
+        ]
 
-    def at_limits(
-        self,
-        likelihood: Likelihood,
-        found: Found,
-        limits: tuple[Packed, Packed],
-        curvature: Curvature,
-    ) -> list[tuple[int, str]]:
-        """Parameters at a limit, or that would do as well there: a descent only creeps up."""
-        stuck, places = [], np.flatnonzero(self.is_free)
-        for (place, bend), (side, limit) in itertools.product(
-            zip(places, np.diagonal(curvature), strict=True),
-            zip(("lower", "upper"), limits, strict=True),
-        ):
-            moved = np.where(np.arange(len(limit)) == place, limit, found.packed)
-            is_there = abs(limit[place] - found.packed[place]) < 1e-2
-            if is_there or (bend < 4 * _FLAT and likelihood.value(moved).loss < found.loss + 1e-2):
-                stuck.append((int(place), side))
-        return stuck
+    def _turned(self, value: Value) -> Iterator[Packed]:
+        """Starts that are long in various directions, where rotations are free."""
+        turns = self._parameters.of_kind(Kind.ROTATION)
+        if not turns:
+            return
+        count, tried = 6 if max(slot.size for slot in turns) == 1 else 24, []
+        rng = np.random.default_rng(0)
+        for number in range(count):
+            packed = value.packed.copy()
+            for slot in turns:
+                angles = rng.uniform(-np.pi / 2, np.pi / 2, slot.size)
+                packed[slot.entries] = np.pi * (number / count - 0.5) if slot.size == 1 else angles
+                for length in (x for x in self._lengths if x.leaf == slot.leaf):
+                    turned = len(slot.axes) if slot.shape else 2
+                    packed[length.entries][:turned] += _ANISOTROPY * np.linspace(0.5, -0.5, turned)
+            tried.append(self._tried(packed))
+        yield from (each.packed for each in sorted(tried, key=_loss)[: 1 + count // 8])
+
+    def _hops(self) -> Iterator[Packed]:
+        """Starts beside the best minimum, as it is when each is asked for."""
+        if len(self._coloured) > 1:
+            for slot in self._coloured:
+                yield from self._revived(slot)
+        for slot in self._parameters.of_kind(Kind.PERIOD):
+            before = self.best.value
+            if (found := self._scanned(before, [slot])) is not before:
+                yield found.packed
+        for slot in self._parameters.of_kind(Kind.ROTATION):
+            yield from self._stretched(slot)
+        for slot in filter(self._is_compact, self._lengths):
+            for entry in range(slot.start, slot.start + slot.size):
+                yield from self._along_range(slot, entry)
+
+    def _stretched(self, turn: Slot) -> Iterator[Packed]:
+        """Longer and thinner, at which the likelihood is sharp along the angle."""
+        best, tried = self.best.value.packed, []
+        for length in (x for x in self._lengths if x.leaf == turn.leaf):
+            turned = np.arange(length.start, length.start + (length.size if turn.shape else 2))
+            for entry, angle in itertools.product(range(turn.size), _ANGLES):
+                tried.append(packed := best.copy())
+                packed[turn.start + entry] += angle
+                packed[turned[best[turned].argmax()]] += 0.75 * _ANISOTROPY
+                packed[turned[best[turned].argmin()]] -= 0.25 * _ANISOTROPY
+        if tried:
+            yield self._best(tried).packed
+
+    def _revived(self, multiplier: Slot) -> Iterator[Packed]:
+        """A term afresh, at the best of the scales where it is not now."""
+        best, parameters = self.best.value.packed, self._parameters
+        leaves = {leaf for term in parameters.terms if multiplier.leaf in term for leaf in term}
+        slots = [slot for slot in self._lengths if slot.leaf in leaves]
+        fresh, others = best.copy(), [x for x in parameters.slots if x.leaf in leaves]
+        for slot in others:
+            is_kept = slot.kind is Kind.PERIOD
+            fresh[slot.entries] = (best if is_kept else self._even)[slot.entries]
+        fresh[multiplier.sizes] += math.log(0.3)
+        width = max((self._scales.spans[slot].width for slot in slots), default=0)
+        rungs = [
+            self.on_ladder(fresh, x, slots) for x in np.linspace(0, 1, 1 + math.ceil(width / _RUNG))
+        ]
+        is_length = parameters.mask(slots)
+        if far := [x for x in rungs if np.abs(x - best)[is_length].max(initial=0) > _RUNG / 2]:
+            yield self._best(far).packed
+
+    def _along_range(self, slot: Slot, entry: int) -> Iterator[Packed]:
+        """The minima of the profile along a compact kernel's range, where all else follows."""
+        best, span, at = self.best.value, self._scales.spans[slot], entry - slot.start
+        reach = np.where(np.arange(len(best.packed)) == entry, 0, 1.0)
+        path = {0: (best.loss, best.packed)}
+        for side in (-1, 1):
+            before = packed = np.minimum(best.packed, np.where(reach, np.inf, span.high[at] + 1))
+            for number in itertools.count(side, side):
+                guess = packed + np.clip(packed - before, -0.2, 0.2) / 2
+                guess[entry] = packed[entry] + side * _FINE_RUNG
+                if not span.low[at] - 1 < guess[entry] < span.high[at] + 1:
+                    break
+                value = self.likelihood.at(
+                    np.clip(guess, self.descend.low, self.descend.high), slopes=True
+                )
+                self._show(value.loss)
+                if value.loss == math.inf:
+                    break
+                before, (packed, gain) = packed, self.descend.step(value, value.information, reach)
+                path[number] = value.loss - gain, packed
+                if value.loss - gain > best.loss + _FINE_MARGIN:
+                    break
+        for number, (loss, packed) in path.items():
+            sides = (path.get(number + side, (math.inf,))[0] for side in (-1, 1))
+            if number and loss <= min(sides) and loss < self.best.value.loss + 1:
+                yield packed
+
+
+def _loss(value: Value) -> float:
+    return value.loss
+
+
+def _ladder(span: Span, entry: int, rung: float) -> np.ndarray:
+    return np.linspace(span.low[entry], span.high[entry] + rung, 2 + math.ceil(span.width / rung))

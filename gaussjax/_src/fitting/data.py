@@ -1,0 +1,105 @@
+"""The observations as the likelihood takes them."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from gaussjax._src.backend.exceptions import warn
+from gaussjax._src.fitting.warps import BoxCox, Values, Warp
+from gaussjax._src.kriging.trend import basis_of
+from gaussjax._src.targets.given import Observations
+
+_HUGE_NOISE = 100  # times the values' variance: a hundred such rows would tell as much as one
+
+
+def without_copies(
+    observed: Observations,
+) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " n"]]:
+    """The rows to keep, and which of those each row is.
+
+    Copies would be proof that there is no noise at all.
+    """
+    every = np.arange(len(observed.residuals))
+    if len(np.unique(observed.residuals)) == len(every):
+        return every, every
+    parts = observed.places.whole(), observed.residuals, observed.covariates, observed.nugget
+    rows = np.column_stack(parts) + 0.0
+    _, first, group = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    original, kept = first[group.ravel()], np.sort(first)
+    if copies := np.flatnonzero(original != every).tolist():
+        warn(
+            f"{len(copies):,} of the {len(every):,} rows are exact copies of others, as row "
+            f"{copies[0]} is of row {original[copies[0]]}, and were dropped. If they are separate "
+            "readings that were rounded alike, add a little random noise to the values."
+        )
+    return kept, np.searchsorted(kept, original)
+
+
+class Data:
+    """`observed` has the values before any warp, and all the variance that is known."""
+
+    def __init__(
+        self,
+        observed: Observations,
+        origin: Float[np.ndarray, "2 q"],
+        warp: Warp | None = None,
+        fits_exponent: bool = False,
+        is_restricted: bool = False,
+    ) -> None:
+        self.points = np.asarray(observed.places.whole())
+        self.centred = np.asarray(observed.places.less(origin))
+        self.noise, self._raw = np.asarray(observed.nugget, float), np.asarray(observed.residuals)
+        self.count, self.is_restricted = len(self._raw), is_restricted
+        self.basis = basis_of(np.asarray(observed.covariates), has_constant=True)
+        self.trend = np.asarray(self.basis.columns(np.asarray(observed.covariates)))
+        self._warp, self._fits_exponent = warp, fits_exponent
+        self.log_jacobian = 0.0 if warp is None else warp._log_jacobian(self._raw)
+        values = self.values(0.0)
+        self.is_telling = _telling(values, self.noise, self.trend.shape[1])
+        # A first trend is taken off, or a large one would round away what the kernel explains.
+        self.first_fit = np.linalg.lstsq(self.trend[self.is_telling], values[self.is_telling])[0]
+        self.residuals = values - self.trend @ self.first_fit
+        self._columns = self._table(self.residuals)
+
+    def warp(self, exponent: float) -> Warp | None:
+        if self._fits_exponent and isinstance(self._warp, BoxCox):
+            return dataclasses.replace(self._warp, exponent=exponent)
+        return self._warp
+
+    def values(self, exponent: float) -> Values:
+        warp = self.warp(exponent)
+        return self._raw if warp is None else np.asarray(warp.forward(self._raw))
+
+    def _table(self, *values: Values) -> Float[np.ndarray, "n+1 c"]:
+        table = np.column_stack([self.trend, *values])
+        return np.vstack([table, np.zeros(table.shape[1])])
+
+    def columns(self, exponent: float) -> Float[np.ndarray, "n+1 c"]:
+        """The trend's, the values, and their slope along a fitted exponent; then a row of zeros."""
+        if not (self._fits_exponent and isinstance(warp := self.warp(exponent), BoxCox)):
+            return self._columns
+        residuals = self.values(exponent) - self.trend @ self.first_fit
+        return self._table(residuals, warp._slope(self._raw))
+
+    def require_variation(self) -> None:
+        kept = self.is_telling
+        if not self.residuals[kept].std() > 1e-13 * np.abs(self.values(0.0)[kept]).max():
+            raise ValueError(
+                "values are constant, or exactly linear in the covariates, so nothing is left "
+                "for a kernel to explain. Check that they are the right column."
+            )
+
+
+def _telling(values: Values, noise: Values, coefficients: int) -> Bool[np.ndarray, " n"]:
+    """The rows whose noise is not huge, gathered from the least noisy up."""
+    levels = np.sort(noise)
+    limit = levels[min(coefficients + 1, len(levels) - 1)]
+    while True:
+        is_kept = noise <= limit
+        limit = max(limit, _HUGE_NOISE * max(values[is_kept].var(), levels[0]))
+        if np.sum(noise <= limit) == is_kept.sum():
+            is_flat = not np.ptp(values[is_kept]) and not is_kept.all()
+            if not is_flat:
+                return is_kept
+            limit = levels[is_kept.sum()]

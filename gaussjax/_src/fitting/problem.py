@@ -1,0 +1,173 @@
+"""Leading the search from a cheap likelihood to one whose error is measured and small."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gaussjax._src.backend import meshes, precision
+from gaussjax._src.fitting import blocks
+from gaussjax._src.fitting.blocks import Blocks, Plan
+from gaussjax._src.fitting.data import Data
+from gaussjax._src.fitting.descent import Descent, Found
+from gaussjax._src.fitting.likelihood import Likelihood, Value
+from gaussjax._src.fitting.parameters import Packed, Parameters
+from gaussjax._src.fitting.scales import Scales
+from gaussjax._src.fitting.search import ROUGH, Search
+from gaussjax._src.fitting.tiles import Tiles
+from gaussjax._src.kernels.parameters import Kind
+from gaussjax._src.linalg.pairs import Space, are_alike
+from gaussjax._src.targets.given import Source
+
+EXACT_OBSERVATIONS = 2048
+_SEARCHED_EXACTLY = 700  # beyond, blocks are the quicker
+_ROUGH_NEIGHBOURS, _ROUGH_BLOCKS = (
+    64,
+    256,
+)  # some 6,000 rows, which place a maximum to a few percent
+_FIRST_NEIGHBOURS = 128
+# Rows times neighbours squared, for a likelihood of about a minute; and a dense one of 2 GB.
+_MOST_WORK, _MOST_DENSE = 1.2e11, 8192
+_MOST_PLANS = 4
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """On the host if need be, since a likelihood sums the rounding of every observation."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(meshes.outside_user_mesh())
+        if not precision.has_float64():
+            stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
+        stack.enter_context(precision.scope())
+        yield
+
+
+def tolerance(count: int) -> float:
+    """The error in the log-likelihood that counts as small: it grows with the rows, as any gap."""
+    return max(0.25, 1e-4 * count)
+
+
+class Solution(NamedTuple):
+    found: Found
+    likelihood: Likelihood  # of which it is a minimum
+    plan: Plan
+    closest: Value  # at the same place, by the closest likelihood that was worked out
+    error: float
+
+
+class Problem:
+    def __init__(self, source: Source, data: Data, parameters: Parameters) -> None:
+        self._source, self.data, self.parameters = source, data, parameters
+        self._tiles = Tiles(parameters, source.kernel)
+
+    def _of(self, chosen: Blocks) -> Likelihood:
+        return Likelihood(self.data, self.parameters, self._tiles, chosen)
+
+    def _space(self, packed: Packed) -> Space:
+        kernel = self.parameters.kernel_at(packed, self._source.kernel)
+        return replace(self._source, kernel=kernel).space()
+
+    def likelihood(self, plan: Plan, packed: Packed) -> Likelihood:
+        space = None if plan.neighbours is None else self._space(packed)
+        return self._of(plan.blocks(self.data.points, space))
+
+    def _rough(self, space: Space) -> Likelihood:
+        return self._of(blocks.scattered(space, _ROUGH_NEIGHBOURS, _ROUGH_BLOCKS))
+
+    def _has_moved(self, space: Space, packed: Packed) -> bool:
+        """Whether the anisotropy is no longer that which the neighbours were chosen for."""
+        if self._source.kernel._traits().isotropic:
+            return False
+        now = self._space(packed).views
+        return len(now) != len(space.views) or not all(map(are_alike, now, space.views))
+
+    def search(self, scales: Scales, show: Callable[[float], None]) -> tuple[Descent, Packed]:
+        """Roughly where the maximum is."""
+        if self.data.count <= _SEARCHED_EXACTLY:
+            search = Search(self._of(blocks.whole(self.data.count)), scales, show)
+            if not self.parameters.size:
+                return search.descend, np.zeros(0)
+            packed = search.explore().value.packed
+            return search.descend, search.look_around(search.likelihood, packed).value.packed
+        packed = self.parameters.start()
+        for slot in self.parameters.of_kind(Kind.LENGTH):
+            packed[slot.entries] = scales.spans[slot].at(0.5)
+        likelihood = self._rough(space := self._space(packed))
+        search = Search(likelihood, scales, show)
+        if not self.parameters.size:
+            return search.descend, packed
+        packed = search.explore().value.packed
+        for _ in range(_MOST_PLANS):
+            if not self._has_moved(space, packed):
+                break
+            likelihood = self._rough(space := self._space(packed))
+            packed = search.descend(likelihood, packed, ROUGH).value.packed
+        return search.descend, search.look_around(likelihood, packed).value.packed
+
+    def refine(self, descend: Descent, packed: Packed) -> Solution:
+        count = self.data.count
+        plan = Plan(None if count <= EXACT_OBSERVATIONS else _FIRST_NEIGHBOURS)
+        likelihood = self.likelihood(plan, packed)
+        while True:
+            gain = 1e-6 if count <= _SEARCHED_EXACTLY else 1e-5 * count**0.5
+            found = descend(likelihood, packed, gain)
+            packed = found.value.packed
+            if found.value.loss == math.inf:
+                raise ValueError(
+                    "kernel: its likelihood is not finite at any parameters that were tried. Check "
+                    "that it is valid on these points."
+                )
+            if plan.neighbours is None:
+                return Solution(found, likelihood, plan, found.value, 0.0)
+            enough, closer, closest, error = self._measure(
+                plan, likelihood, found.value, descend.show
+            )
+            if enough == plan:
+                return Solution(found, likelihood, plan, closest, error)
+            plan, likelihood = enough, closer
+
+    def _measure(
+        self, plan: Plan, likelihood: Likelihood, value: Value, show: Callable[[float], None]
+    ) -> tuple[Plan, Likelihood, Value, float]:
+        """The first plan from this on that is close to the next; and the next's value and error."""
+        count, packed = self.data.count, value.packed
+        while plan.neighbours is not None:
+            more = 2 * plan.neighbours
+            # A block's matrix is cubed for each of its members, and the dense one only once.
+            plans = [
+                Plan(None)
+                if count <= min(4 * more, _MOST_DENSE)
+                else plan._replace(neighbours=more)
+            ]
+            tried = {x: self._tried(x, packed, show) for x in plans}
+            gap = _gap(value, tried[plans[0]][1])
+            if gap > tolerance(count) and plans[0].neighbours and plan.axis is None:
+                axis = blocks.longest_axis(self.data.points, self._space(packed), more)
+                tried[Plan(more, axis)] = self._tried(Plan(more, axis), packed, show)
+            # Any plan overstates the determinant, and by twice its divergence from the truth.
+            following = min(tried, key=lambda x: tried[x][1].log_determinant)
+            closer, closest = tried[following]
+            gap = _gap(value, closest)
+            is_last = count * (2 * more) ** 2 > _MOST_WORK and count > min(8 * more, _MOST_DENSE)
+            if gap <= tolerance(count) or (is_last and following.neighbours):
+                return plan, likelihood, closest, gap if following.neighbours else 0.0
+            plan, likelihood, value = following, closer, closest
+        return plan, likelihood, value, 0.0
+
+    def _tried(
+        self, plan: Plan, packed: Packed, show: Callable[[float], None]
+    ) -> tuple[Likelihood, Value]:
+        likelihood = self.likelihood(plan, packed)
+        value = likelihood.at(packed, rescale=False)
+        show(value.loss)
+        return likelihood, value
+
+
+def _gap(coarse: Value, fine: Value) -> float:
+    """How far apart two likelihoods are; or, if they agree by chance, would usually be."""
+    divergence = abs(coarse.log_determinant - fine.log_determinant) / 2
+    return max(abs(coarse.loss - fine.loss), divergence + math.sqrt(2 * divergence))

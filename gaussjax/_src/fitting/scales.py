@@ -1,0 +1,142 @@
+"""What the data say of each parameter's size. Nothing here depends on their units or origin."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from gaussjax._src.fitting.data import Data
+from gaussjax._src.fitting.parameters import EXPONENT, Packed, Parameters, Slot
+from gaussjax._src.kernels.parameters import Kind
+from gaussjax._src.linalg.pairs import nearest
+
+_ASKERS = 2048  # they give a mean over near pairs to a few percent
+_MOST_FREQUENCIES, _MOST_READINGS = 20_000, 2048  # a periodogram of a second
+_PEAKS = 3
+
+
+class Span(NamedTuple):
+    """The logarithms of the shortest and the longest scale that the points can show."""
+
+    low: Float[np.ndarray, " size"]
+    high: Float[np.ndarray, " size"]
+
+    def at(self, share: float) -> Float[np.ndarray, " size"]:
+        return self.low + share * (self.high - self.low)
+
+    @property
+    def width(self) -> float:
+        return float(np.max(self.high - self.low))
+
+
+class Scales:
+    def __init__(self, data: Data, parameters: Parameters) -> None:
+        self._parameters = parameters
+        self._points, residuals = data.centred[data.is_telling], data.residuals[data.is_telling]
+        columns = [own[0] for leaf, own in parameters.leaves if leaf._numbers_variables]
+        self._numbers = data.points[data.is_telling]
+        self._residuals, self.variance = residuals, float(residuals.var())
+        self._extents = np.ptp(self._points, axis=0)
+        self.spans = {x: self.span(x) for x in parameters.of_kind(Kind.LENGTH, Kind.PERIOD)}
+        # Half the mean square difference of near rows, which is about the most that a nugget is.
+        places = self._points / np.where(self._extents > 0, self._extents, 1)
+        places[:, columns] *= 4 * self._extents[columns]  # far apart
+        askers = _some(len(places), _ASKERS)
+        two = nearest(KDTree(places, balanced_tree=False), places[askers], 2)
+        partners = np.where(two[:, 0] == askers, two[:, 1], two[:, 0])
+        found = np.mean((residuals[askers] - residuals[partners]) ** 2) / 2
+        self.increment = float(np.clip(found, 1e-8 * self.variance, self.variance))
+
+    def span(self, slot: Slot) -> Span:
+        """From the spacing of near points up to their extent."""
+        extents = self._extents[list(slot.axes)]
+        leaf = self._parameters.leaf(slot)
+        turns = [x for x in self._parameters.of_kind(Kind.ROTATION) if x.leaf == slot.leaf]
+        rotation: Any = getattr(leaf, "rotation", None)
+        units = np.where(extents > 0, extents, extents.max() or 1)
+        if not slot.parameter.is_by_axis or slot.size == 1:
+            units[:] = units.max()
+        elif turns or rotation is not None:  # an angle mixes the first two axes only
+            mixed = len(units) if (turns[0].shape if turns else np.ndim(rotation)) else 2
+            units[:mixed] = units[:mixed].max()
+        places = _distinct(self._points[:, list(slot.axes)] / units)
+        spacing = diagonal = float(np.linalg.norm(extents / units)) or 1.0
+        if len(places) > 1:
+            askers = places[_some(len(places), _ASKERS)]
+            partners = nearest(KDTree(places, balanced_tree=False), askers, 2)[:, 1]
+            gaps = np.sort(np.linalg.norm(askers - places[partners], axis=1))
+            spacing = max(gaps[len(gaps) // 2], 1e-12)
+        logs = np.log(np.resize(units, slot.size))
+        return Span(logs + math.log(min(spacing, diagonal / 3)), logs + math.log(diagonal))
+
+    def variances_along(self, axis: int, count: int) -> Float[np.ndarray, " count"]:
+        """Of each variable's values; NaN if it has under two."""
+        own = (self._residuals[self._numbers[:, axis] == number] for number in range(count))
+        return np.array([part.var() if len(part) > 1 and np.ptp(part) else np.nan for part in own])
+
+    def limits(self, sized: Packed) -> tuple[Packed, Packed]:
+        """`sized` has variances of about the right size, and all else as the user gave it."""
+        low, high = np.empty((2, len(sized)))
+        for slot in self._parameters.slots:
+            own, (least, most) = sized[slot.entries], slot.parameter.limits
+            if slot.parameter is EXPONENT:
+                pair = least, most
+            elif slot.kind is Kind.LENGTH:
+                pair = self.spans[slot].low - math.log(1e4), self.spans[slot].high + math.log(1e4)
+            elif slot.kind is Kind.PERIOD:
+                span = self.spans[slot]
+                pair = np.minimum(span.low, own - 1), np.maximum(span.high + math.log(10), own + 1)
+            elif slot.kind is Kind.SHAPE:
+                pair = math.log(max(least, 0.01)), math.log(most)
+            elif slot.kind is Kind.RATIO:
+                pair = math.log(1e-4), math.log(1e4)
+            elif slot.kind is Kind.ROTATION:
+                pair = -math.inf, math.inf
+            elif slot.kind is Kind.POSITIVE:
+                pair = own - math.log(1e40), own + math.log(1e40)
+            else:  # correlations get to within 1e-8 of one
+                low[slot.entries], high[slot.entries] = -math.log(2e4), math.log(2e4)
+                own = sized[slot.sizes]
+                low[slot.sizes] = own + math.log(1e-9 * self.increment / self.variance)
+                high[slot.sizes] = own + math.log(1e12)
+                continue
+            low[slot.entries], high[slot.entries] = pair
+        return low, high
+
+    def periods(self, slot: Slot, entry: int, start: float) -> list[float]:
+        """Logarithms of the periodogram's peaks: anywhere, and near the start.
+
+        One of the values' differences is searched too, since a slow drift hides a cycle.
+        """
+        times = self._points[:, slot.axes[entry]]
+        some = _some(len(times), _MOST_READINGS)
+        some = some[np.argsort(times[some], kind="stable")]
+        times, values, span = times[some], self._residuals[some], self.spans[slot]
+        extent, gaps = np.ptp(times), np.diff(np.unique(self._points[:, slot.axes[entry]]))
+        if not extent:
+            return []
+        count = int(np.clip(3 * extent / np.median(gaps), 8, _MOST_FREQUENCIES))
+        frequencies = (3 + np.arange(count)) / (6 * extent)  # six to a peak, up to Nyquist's
+        series = np.stack([values - values.mean(), np.diff(values, prepend=values[0])], axis=1)
+        parts = np.array_split(frequencies, 1 + count // 512)
+        power = np.vstack([abs(np.exp(2j * np.pi * np.outer(x, times)) @ series) for x in parts])
+        logs, found = -np.log(frequencies), []
+        for own in power.T:
+            peaks = 1 + np.flatnonzero((own[1:-1] > own[:-2]) & (own[1:-1] >= own[2:]))
+            peaks = logs[peaks[np.argsort(-own[peaks], kind="stable")]]
+            found += [*peaks[:_PEAKS], *peaks[abs(peaks - start) < 0.4][:_PEAKS]]
+            found += [peak + math.log(times) for peak in peaks[:2] for times in (2, 3)]  # overtones
+        return [each for each in dict.fromkeys(found) if each < span.high[entry] + 1]
+
+
+def _some(count: int, most: int) -> np.ndarray:
+    if count <= most:
+        return np.arange(count)
+    return np.random.default_rng(0).choice(count, most, replace=False)
+
+
+def _distinct(points: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "k q"]:
+    points = points[np.lexsort(points.T)]
+    return points[np.append(True, (points[1:] != points[:-1]).any(1))]

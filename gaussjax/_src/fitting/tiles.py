@@ -1,0 +1,136 @@
+"""Covariance matrices of blocks of rows, and their slopes: all that `fit` compiles.
+
+There are two programs for a kernel's shape and a block's size, whatever the parameters.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from gaussjax._src.backend import hardware
+from gaussjax._src.backend.precision import WIDE
+from gaussjax._src.backend.pytree import take
+from gaussjax._src.fitting.parameters import EXPONENT, NUGGET, Packed, Parameters, Slot, changed
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.kernels.base import Kernel
+from gaussjax._src.kernels.matern import Matern, TabulatedMatern, table_for
+from gaussjax._src.kernels.parameters import Kind
+
+# For each row: its centred point, the point as given, and its known noise or else `ABSENT`.
+Sites = Float[np.ndarray | Array, "b m 2q+1"]
+ABSENT = -1.0
+
+_MOST_SLOPES = 2**24  # entries at once: 130 MB
+_STEP = 1e-5  # of a central difference, which is then right to ten digits
+
+
+class Tiles:
+    def __init__(self, parameters: Parameters, bound: Kernel) -> None:
+        self._slots = tuple(x for x in parameters.slots if x.parameter is not EXPONENT)
+        self.size = sum(slot.size for slot in self._slots)
+        self._parameters = parameters
+        self._smoothness = [x for x in parameters.of_kind(Kind.SHAPE) if x.parameter.name == "nu"]
+        moving, numbers = (
+            {slot.leaf for slot in self._smoothness},
+            iter(range(len(parameters.leaves))),
+        )
+
+        def tabulated(leaf: Kernel) -> Kernel:
+            is_moving = next(numbers) in moving and isinstance(leaf, Matern)
+            return TabulatedMatern(leaf, WIDE) if is_moving else leaf  # type: ignore[arg-type]
+
+        kernel = parameters.kernel_at(np.zeros(parameters.size), bound)._rebuilt(tabulated)
+        self._arrays, shape = jax.tree.flatten(kernel._cast(WIDE))
+        self._matrices, self._slopes = _programs(shape, self._slots)
+
+    def _arguments(self, packed: Packed, ridge: float, first: int) -> tuple[Any, ...]:
+        values = (self._parameters.value(slot, packed) for slot in self._smoothness)
+        tables = [table_for(float(nu), WIDE) for nu in values]
+        return self._arrays, tables, np.append(packed[: self.size], (ridge, first))
+
+    def matrices(self, packed: Packed, sites: Sites, ridge: float) -> Float[Array, "b m m"]:
+        """With `ridge` times the kernel's variance added. Absent rows are the identity's."""
+        return self._matrices(*self._arguments(packed, ridge, 0), sites)
+
+    def panels(self, sites: Sites) -> list[slice]:
+        """Runs of rows of one length, whose slopes are few enough to hold."""
+        blocks, width = sites.shape[:2]
+        rows = width
+        while rows % 2 == 0 and self.size * blocks * rows * width > _MOST_SLOPES:
+            rows //= 2
+        return [slice(first, first + rows) for first in range(0, width, rows)]
+
+    def slopes(
+        self, packed: Packed, sites: Sites, ridge: float, rows: slice
+    ) -> list[Float[Array, "size b rows m"]]:
+        """Of those rows of the matrices, for each slot."""
+        arguments = self._arguments(packed, ridge, rows.start)
+        return self._slopes(*arguments, sites, rows.stop - rows.start)
+
+
+@functools.lru_cache(maxsize=32)  # so that compiled code is let go
+def _programs(shape: Any, slots: tuple[Slot, ...]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def as_function(
+        arrays: list[Array], tables: list[Array], numbers: Array, sites: Array, rows: int
+    ) -> tuple[Callable[[dict[Slot, Array]], Array], dict[Slot, Array]]:
+        kernel = jax.tree.unflatten(shape, arrays)
+        smoothness = (x for x in slots if x.kind is Kind.SHAPE and x.parameter.name == "nu")
+        holders = [x._replace(parameter=x.parameter._replace(name="table")) for x in smoothness]
+        kernel = changed(kernel, holders, lambda slot, _: tables[holders.index(slot)])
+
+        def panel(own: dict[Slot, Array]) -> Array:
+            moved = changed(kernel, slots, lambda slot, given: slot.value(own[slot], given))
+            nugget = sum(slot.value(own[slot]) for slot in slots if slot.parameter is NUGGET)
+            chosen = numbers[-1].astype(np.int32) + jnp.arange(rows, dtype=np.int32)
+            return _panel(moved, nugget, numbers[-2], sites, chosen)
+
+        return panel, {slot: numbers[slot.entries] for slot in slots}
+
+    def matrices(arrays: list[Array], tables: list[Array], numbers: Array, sites: Array) -> Array:
+        panel, own = as_function(arrays, tables, numbers, sites, sites.shape[1])
+        return panel(own)
+
+    def slopes(*arguments: Any) -> list[Array]:
+        panel, own = as_function(*arguments)
+
+        # Slot by slot, since JAX then leaves out all that a slot does not touch.
+        def along(slot: Slot, step: Array) -> Array:
+            def moved(entries: Array) -> Array:
+                return panel(own | {slot: entries})
+
+            slope = jax.jvp(moved, (own[slot],), (step,))[1]
+            if slot.kind is not Kind.POSITIVE:
+                return slope
+            # A user's `norm((x - y) / l)` has no derivative where the points coincide.
+            up, down = (moved(own[slot] + side * _STEP * step) for side in (1, -1))
+            return jnp.where(jnp.isfinite(slope), slope, (up - down) / (2 * _STEP))
+
+        return [jax.vmap(functools.partial(along, slot))(jnp.eye(slot.size)) for slot in slots]
+
+    return hardware.quick_jit()(matrices), hardware.quick_jit(4)(slopes)
+
+
+def _panel(kernel: Kernel, nugget: Any, ridge: Array, sites: Array, chosen: Array) -> Array:
+    blocks, width, columns = sites.shape
+    centred, given = jnp.split(sites.reshape(-1, columns)[:, :-1], 2, axis=1)
+    features = jax.tree.map(
+        lambda x: x.reshape(blocks, width, *x.shape[1:]),
+        kernel._features(Coordinates(centred, given)),
+    )
+    every = features, sites[..., -1], jnp.broadcast_to(jnp.arange(width), (blocks, width))
+    # Fused with their differences, the features would be worked out again for every entry.
+    rows, every = jax.lax.optimization_barrier((take(every, (slice(None), chosen)), every))
+
+    def entry(one: Any, other: Any) -> Array:
+        (a, noise, row), (b, other_noise, column) = one, other
+        shared = kernel._pair(a, b).astype(sites.dtype)
+        shared = jnp.where(row == column, shared * (1 + ridge) + (nugget + noise), shared)
+        return jnp.where((noise < 0) | (other_noise < 0), jnp.where(row == column, 1, 0), shared)
+
+    return jax.vmap(jax.vmap(jax.vmap(entry, (None, 0)), (0, None)))(rows, every)
