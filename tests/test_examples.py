@@ -1,9 +1,11 @@
 """The example scripts at small sizes, and the notebooks."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import jax
 import nbclient
@@ -81,7 +83,18 @@ def test_thompson_sampling():
     assert thompson_sampling.main(400, rounds=1) > 1.8
 
 
-@pytest.mark.parametrize("name", ["quick_start", "many_chains", "data_to_maps"])
+notebooks = pytest.mark.parametrize("name", ["quick_start", "many_chains", "data_to_maps"])
+
+
+@notebooks
+def test_a_notebook_installs_all_that_jax_does_not_bring(name):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    needed = {re.split("[<>=]", each)[0] for each in project["dependencies"]}
+    first = nbformat.read(ROOT / "examples" / f"{name}.ipynb", 4).cells[0].source
+    assert needed - set(re.findall(r'"(\w+)', first)) == {"jax", "numpy", "scipy"}
+
+
+@notebooks
 @pytest.mark.slow
 def test_notebooks(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

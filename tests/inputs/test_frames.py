@@ -132,6 +132,26 @@ def test_the_observations_levels_serve_where_the_target_has_fewer_or_plain_codes
         np.testing.assert_allclose(kriged(seen[:SEEN], sand).mean[SEEN:], exact[SEEN:], atol=1e-5)
 
 
+def test_codes_that_are_categories_only_at_the_target_warn():
+    seen = pd.DataFrame({"depth": DATA["depth"], "soil": CODES})
+    with pytest.warns(UserWarning, match="column 'soil'.* is categorical, but .* one slope"):
+        kriged(seen[:SEEN], seen.astype({"soil": "category"})[["soil", "depth"]])
+    unused = seen.assign(rock=CATEGORIES["codes"])
+    exact = universal(seen.to_numpy())
+    np.testing.assert_allclose(kriged(seen[:SEEN], unused).mean, exact, atol=1e-5)
+
+
+@libraries
+def test_the_column_with_a_missing_value_is_named(frame):
+    with pytest.raises(ValueError, match=r"column 'north'.* missing values .* in row 1"):
+        prior(frame({"east": [0.0, 1.0], "north": [0.0, None]}))
+
+
+def test_the_levels_of_an_index_serve_as_columns():
+    index = pd.DataFrame(DATA).set_index(["east", "north"]).index
+    np.testing.assert_array_equal(points_of(prior(index)), points_of(prior(PLACES)))
+
+
 @libraries
 def test_numbers_categories_and_dates_serve_together(frame):
     data = frame(DATA)

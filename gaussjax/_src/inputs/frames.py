@@ -84,6 +84,8 @@ def split_frame(value: Any) -> Split | None:
         return Split(tuple(value.axes), [axis[at.ravel()] for axis, at in both])
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         value = value._asdict()
+    elif hasattr(value, "levels") and hasattr(value, "to_frame"):  # a pandas MultiIndex
+        value = value.to_frame(index=False)
     elif isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
         value = {label: [row.get(label) for row in value] for label in value[0]}
     elif fields := getattr(getattr(value, "dtype", None), "names", None):
@@ -204,6 +206,24 @@ def read(name: str, value: Any, schema: Schema, *, is_row: bool = False) -> Numb
     return _side_by_side(name, parts)
 
 
+def warn_if_categorical(name: str, value: Any, schema: Schema) -> None:
+    """Codes that are declared as categories here, but were given a slope at the observations."""
+    if isinstance(value, Table) or has_tracer(value):
+        return
+    split, wanted = split_frame(value) or Split(None, [value]), labels_of(schema)
+    by_name = dict(zip(wanted or (), schema or (), strict=True))
+    for at, column in enumerate(split.columns):
+        if split.labels and labels.are_names(wanted) and by_name.keys() <= set(split.labels):
+            is_slope = split.labels[at] in by_name and not _is_category(by_name[split.labels[at]])
+        else:
+            is_slope = not any(map(_is_category, (schema or ())[at : at + 1]))
+        if is_slope and columns.declared_levels(column) is not None:
+            warn(
+                f"{_called(name, split, at)} is categorical, but the observations' is not, so its "
+                "codes are taken as numbers with one slope. Give both the same type."
+            )
+
+
 def _side_by_side(name: str, parts: list[Numbers]) -> Float[Numbers, "n k"]:
     """A column that is a scalar serves every row."""
     lengths = sorted({len(part) for part in parts if part.ndim == 2})
@@ -223,7 +243,7 @@ def _encoded(name: str, column: Any, wanted: Coded | Hashable, is_labelled: bool
     if array.ndim > 1:
         raise ValueError(f"{name} has shape {array.shape}. Give each column one value a row.")
     if not isinstance(wanted, Coded) or has_tracer(array):
-        return (array if has_tracer(array) else parse.to_floats(name, array))[..., None]
+        return parse.as_numbers(name, array, empty=True)[..., None]
     if _is_category(wanted):
         return _indicators(name, column, wanted.levels).reshape(
             *array.shape, len(wanted.levels) - 1

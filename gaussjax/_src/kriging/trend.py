@@ -25,6 +25,7 @@ def as_covariates(
 ) -> Covariates:
     """With the columns that `describe_covariates` found at the observations."""
     array = frames.read(name, value, schema, is_row=rows == 1)
+    frames.warn_if_categorical(name, value, schema)
     columns = array[:, None] if array.ndim == 1 else array
     if columns.ndim != 2 or len(columns) != rows:
         raise ValueError(
