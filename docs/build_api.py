@@ -22,6 +22,7 @@ RETURNED = {
     "Probability",
     "Samples",
     "State",
+    "Variogram",
 }
 
 

@@ -8,7 +8,7 @@ import sys as _sys
 
 from gaussjax import bounds, functionals, kernels, plot
 from gaussjax._src.backend.exceptions import ConvergenceWarning
-from gaussjax._src.diagnostics.empirical import variogram
+from gaussjax._src.diagnostics.empirical import Variogram, variogram
 from gaussjax._src.diagnostics.study import MSEStudy, mse_study
 from gaussjax._src.fitting.fit import fit
 from gaussjax._src.fitting.result import Fit
@@ -50,6 +50,7 @@ __all__ = [
     "Samples",
     "State",
     "Sweep",
+    "Variogram",
     "Vecchia",
     "__version__",
     "bounds",

@@ -23,12 +23,14 @@ from gaussjax._src.backend import meshes, precision
 from gaussjax._src.backend.closure import Closure, PairFunction, Program, Recipe, retraced
 from gaussjax._src.backend.exceptions import ConvergenceWarning
 from gaussjax._src.backend.precision import WIDE
+from gaussjax._src.diagnostics.empirical import Variogram
+from gaussjax._src.diagnostics.lags import Classes
 from gaussjax._src.diagnostics.study import MSEStudy
 from gaussjax._src.fitting import blocks, doubt
 from gaussjax._src.fitting.result import Fit
 from gaussjax._src.fitting.validation import CrossValidation
 from gaussjax._src.fitting.warps import BoxCox, NormalScores
-from gaussjax._src.inputs.frames import Coded
+from gaussjax._src.inputs.frames import Coded, Table
 from gaussjax._src.inputs.grid import Grid, GridPlaces
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
 from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParameters
@@ -94,6 +96,13 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Given": (Given, "source mean observations trend dtype rounds"),
     "Source": (Source, "kernel origin places nugget columns is_whole"),
     "CodedColumn": (Coded, "label kind levels"),
+    "Table": (Table, "values schema"),
+    "LagClasses": (Classes, "edges direction tolerance"),
+    "Variogram": (
+        Variogram,
+        "distances values counts sampled points=_points data=_data covariates=_covariates "
+        "classes=_classes examples=_examples",
+    ),
     "Grid": (Grid, "axes=_axes"),
     "GridPlaces": (GridPlaces, "grid dtype"),
     "Unrounded": (precision.Unrounded, "parts"),

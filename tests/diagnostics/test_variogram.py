@@ -119,7 +119,8 @@ def test_bad_input_is_named(options, message):
 
 def test_a_pickle_keeps_it():
     found = gj.variogram(POINTS, VALUES, direction=1.0)
-    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+    assert repr(pickle.loads(stored := pickle.dumps(found))) == repr(found)
+    assert b"_src" not in stored
 
 
 def axes():
@@ -140,6 +141,19 @@ def test_the_picture_has_the_data_and_the_model_in_their_direction():
     np.testing.assert_allclose(curve, fit.nugget + rise, rtol=0.01)
     with pytest.raises(ValueError, match="2 axes, and the variogram 1"):
         gj.variogram(frame.x, VALUES).plot(fit, axes())
+
+
+@pytest.mark.parametrize("is_warped", [False, True])
+def test_a_warped_fit_is_shown_in_its_units_with_its_noise(is_warped):
+    lengths = squareform(pdist(POINTS / 100))
+    logs = 5 + np.linalg.cholesky(np.exp(-lengths) + 0.2 * np.eye(300)) @ NORMALS
+    fit = gj.fit(POINTS, np.exp(logs), gj.kernels.Exponential(), noise=0.1, warp="log")
+    ax = gj.variogram(POINTS, logs if is_warped else np.exp(logs)).plot(fit, axes())
+    shown = ax.collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(shown, gj.variogram(POINTS, logs).values)
+    distances, curve = ax.lines[0].get_data()
+    rise = fit.kernel.variance * (1 - np.exp(-distances / fit.kernel.length_scale))
+    np.testing.assert_allclose(curve, 0.1 + fit.nugget + rise, rtol=1e-4)
 
 
 def test_a_second_picture_on_the_same_axes_is_not_cut_off():

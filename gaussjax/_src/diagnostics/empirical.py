@@ -83,7 +83,7 @@ class Variogram(Summarised):
 
     def _in_units_of(self, fit: Fit) -> "Variogram":
         """Of the warped data, unless they are that already."""
-        if (warp := getattr(fit, "warp", None)) is None:
+        if (warp := fit.warp) is None:
             return self
         own, warped = (
             np.quantile(x, [0.1, 0.5, 0.9]) for x in (self._data, fit._observations.residuals)
@@ -121,7 +121,7 @@ class Variogram(Summarised):
             across = np.asarray(covariance.entries(*pair, len(ends)))
             own = np.asarray(covariance.diagonal())
         halves = (own[first] + own[len(starts) :]) / 2 - across
-        return distances, np.mean(fit.nugget) + halves.reshape(_CURVE_POINTS, -1).mean(1)
+        return distances, fit._known().mean() + halves.reshape(_CURVE_POINTS, -1).mean(1)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("distance", f"{'semivariance':<14}pairs")]
