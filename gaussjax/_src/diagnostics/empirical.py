@@ -78,7 +78,7 @@ class Variogram(Summarised):
         ax.update_datalim([(0, 0)])
         ax.autoscale()
         ax.set(xlim=(0, None), ylim=(0, None))
-        ax.legend(loc="lower right")
+        ax.legend(loc="lower right", fontsize="small")
         return ax
 
     def _in_units_of(self, fit: Fit) -> "Variogram":
