@@ -174,10 +174,10 @@ def power_of_two(exponent: Int[Array, "*shape"], dtype: DType) -> Float[Array, "
     return power
 
 
-def host_array(shape: tuple[int, ...], dtype: DType) -> np.ndarray:
-    """An empty array, aligned so that JAX on a CPU can adopt it without a copy."""
+def host_array(shape: tuple[int, ...], dtype: DType, is_zeroed: bool = False) -> np.ndarray:
+    """A new array, aligned so that JAX on a CPU can adopt it without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    raw = (np.zeros if is_zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
     offset = -raw.ctypes.data % _ALIGNMENT
     return raw[offset : offset + size].view(dtype).reshape(shape)
 

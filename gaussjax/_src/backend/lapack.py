@@ -1,22 +1,28 @@
 """Factorisations and triangular solves of many matrices, which a CPU takes one at a time.
 
 Given a batch, jaxlib's CPU kernels wait on the thread pool that they run on, so two at once can
-hang a small machine for good. Accelerators take the batch whole.
+hang a small machine for good. Accelerators take the batch whole. A single NumPy matrix stays on the
+host, where it goes by panels whose tiles the cores share and, unlike LAPACK, round alike.
 """
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import primitives
+from gaussjax._src.backend import hardware, primitives, threads
 from gaussjax._src.backend.products import matmul
 
 Squares = Float[Array, "*batch n n"]
 Sides = Float[Array, "*batch n k"]
+
+_TILE = 256  # products of tiles this large run at BLAS's full rate
 
 
 def _in_turn(
@@ -70,7 +76,51 @@ _substitute = {
 
 def cholesky(matrices: Squares) -> Squares:
     """The lower factors of symmetric matrices; NaN where there is none."""
-    return _factorise(matrices)
+    return _cholesky_on_host(matrices) if _is_on_host(matrices) else _factorise(matrices)
+
+
+def _is_on_host(*matrices: Any) -> bool:
+    return all(isinstance(each, np.ndarray) and each.ndim == 2 for each in matrices)
+
+
+def _solved_tile(lower: np.ndarray, sides: np.ndarray, transposed: bool = False) -> np.ndarray:
+    (solve,) = scipy.linalg.get_blas_funcs(("trsm",), (lower, sides))
+    # The transposed problem is already in BLAS's layout.
+    return solve(1.0, lower.T, sides.T, side=1, trans_a=transposed).T
+
+
+def _cholesky_on_host(matrix: Any) -> Any:
+    dim, lower = len(matrix), hardware.host_array(matrix.shape, matrix.dtype)
+
+    def remainder(rows: slice, panel: slice) -> np.ndarray:
+        return matrix[rows, panel] - lower[rows, : panel.start] @ lower[panel, : panel.start].T
+
+    def fill(panel: slice, start: int) -> None:
+        rows = slice(start, start + 2 * _TILE)
+        lower[rows, panel] = _solved_tile(lower[panel, panel], remainder(rows, panel).T).T
+
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        for start in range(0, dim, _TILE):
+            panel = slice(start, start + _TILE)
+            lower[panel, panel.stop :] = 0
+            try:
+                lower[panel, panel] = np.linalg.cholesky(remainder(panel, panel))
+            except np.linalg.LinAlgError:
+                lower[start:] = np.nan
+                break
+            threads.side_by_side(functools.partial(fill, panel), range(panel.stop, dim, 2 * _TILE))
+    return lower
+
+
+def _solve_on_host(lower: Any, sides: Any, transposed: bool) -> Any:
+    found, starts = np.empty(sides.shape, sides.dtype), range(0, len(lower), _TILE)
+    with threads.serial_blas():
+        for start in reversed(starts) if transposed else starts:
+            own = slice(start, start + _TILE)
+            done = slice(own.stop, None) if transposed else slice(start)
+            known = (lower[done, own].T if transposed else lower[own, done]) @ found[done]
+            found[own] = _solved_tile(lower[own, own], sides[own] - known, transposed)
+    return found
 
 
 def cholesky_slope(lower: Squares, change: Squares) -> Squares:
@@ -83,6 +133,8 @@ def solve_lower(lower: Squares, sides: Sides, transposed: bool = False) -> Sides
     """`lower⁻¹ sides`, or the same for its transpose."""
     if not sides.size:
         return sides
+    if _is_on_host(lower, sides):
+        return _solve_on_host(lower, sides, transposed)
     lower, sides = primitives.alike(lower, sides)
     return jax.lax.custom_linear_solve(
         lambda vectors: matmul(lower.mT if transposed else lower, vectors),

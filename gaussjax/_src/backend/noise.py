@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
+from gaussjax._src.backend import eager
 from gaussjax._src.backend.aliases import ArrayInput, Count, DType, Key, Seed
 from gaussjax._src.backend.pytree import has_tracer, namespace
 
@@ -23,6 +24,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, which scrambles best
 # Words this near either end of their range give normals beyond 4.17.
 _TAIL_WORDS = 2**16
+_PIECE = 2**16  # normals that take a third of a millisecond, and so hide the time of a call
 # A least-squares fit of the normal's upper p-quantile, for 2⁻⁵⁷ ≤ p ≤ 2⁻¹⁶, as a polynomial in
 # √(-log p) - 5 with the highest power first.
 _TAIL_QUANTILE = (5.6218081e-05, -0.00026063057, 0.0014013591, -0.0086745238, 1.4701668, 6.6579031)
@@ -135,11 +137,28 @@ def normal(seed: Seed, first: Count, second: Count, dtype: DType) -> Float[Array
     return normal_pair(seed, first, second, dtype)[0]
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def normal_matrix(
     seed: Seed, rows: int, columns: int, dtype: DType, first_column: Count = 0
 ) -> Float[Array, "rows columns"]:
-    return normal(seed, jnp.arange(rows)[:, None], counters(first_column, columns), dtype)
+    make = _normals_in_pieces if 0 < rows * columns <= eager.MOST_ENTRIES else _normal_matrix
+    return make(seed, rows, columns, np.dtype(dtype), first_column)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _normal_matrix(seed: Seed, rows: int, columns: int, dtype: DType, first: Count) -> Array:
+    return normal(seed, jnp.arange(rows)[:, None], counters(first, columns), dtype)
+
+
+@eager.eager(1, 2, 3, otherwise=_normal_matrix)
+def _normals_in_pieces(seed: Seed, rows: int, columns: int, dtype: DType, first: Count) -> Array:
+    numbers = np.asarray(first).astype(np.uint32) + np.arange(columns, dtype=np.uint32)
+    pairs = np.repeat(np.arange(rows, dtype=np.uint32), columns), np.tile(numbers, rows)
+    return eager.in_pieces(_normals, _PIECE, pairs, seed, dtype).reshape(rows, columns)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _normals(pairs: tuple[Array, Array], seed: Seed, dtype: DType) -> Float[Array, " n"]:
+    return normal(seed, *pairs, dtype)
 
 
 def index(seed: Seed, first: Count, second: Count, size: int) -> Int[Array, "*shape"]:
@@ -156,12 +175,13 @@ def counters(first: Count, count: int) -> UInt32[Array, " count"]:
 
 def deviation_of(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     # The slope of the square root is infinite at zero, which would make gradients NaN.
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    xp = eager.library(variance)
+    return xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
 
 
-@jax.jit
+@eager.eager()
 def add_noise(
     columns: Float[Array, "d k"], variance: Float[Array, " d"], seed: Seed, first_column: Count = 0
 ) -> Float[Array, "d k"]:
-    normals = normal_matrix(seed, *columns.shape, columns.dtype, first_column)
+    normals = normal_matrix(seed, len(columns), columns.shape[1], columns.dtype, first_column)
     return columns + deviation_of(variance)[:, None] * normals

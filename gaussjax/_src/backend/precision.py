@@ -195,4 +195,10 @@ class Unrounded:
 
 def cast(array: Numbers, dtype: DType) -> Array:
     """On the device in `dtype`. Host arrays are cast there, which needs no compiling."""
-    return jnp.asarray(array.astype(dtype) if has_tracer(array) else np.asarray(array, dtype))
+    if has_tracer(array):
+        return jnp.asarray(array.astype(dtype))
+    return (
+        jnp.asarray(np.asarray(array, dtype))
+        if is_traced()
+        else jax.device_put(np.array(array, dtype))
+    )

@@ -18,13 +18,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 from jax.extend.core.primitives import dot_general_p
 from jax.interpreters import ad
 from jaxtyping import Float
 
-from gaussjax._src.backend import primitives
+from gaussjax._src.backend import primitives, threads
+from gaussjax._src.backend.aliases import Numbers
 
 # Eigen's slices are 320 long with an x86's cache, and never under 128 with its least default.
 DEEPEST = 320 if platform.machine().lower() in ("x86_64", "amd64") else 128
@@ -32,11 +34,25 @@ DEEPEST = 320 if platform.machine().lower() in ("x86_64", "amd64") else 128
 _UNROLLED_SLICES = 3
 # XLA's own code for a batch of tiny products aborts the process on some layouts.
 _TINY = 8
+# BLAS runs at its full rate on strips this high, and ten milliseconds are worth sharing out.
+_STRIP_ROWS, _LEAST_SHARED_PRODUCTS = 512, 2**29
+
+
+def matmul(a: Float[Numbers, "*batch m n"], b: Float[Numbers, "*batch n k"]) -> Any:
+    """`a @ b`, by BLAS if both are NumPy's. Accelerators would default to TF32 or bfloat16."""
+    if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return _matmul(a, b)
+    if a.ndim != 2 or b.ndim != 2 or a.size * b.shape[1] < _LEAST_SHARED_PRODUCTS:
+        with threads.serial_blas():
+            return a @ b
+    found = np.empty((len(a), b.shape[1]), np.result_type(a, b))
+    strips = [slice(start, start + _STRIP_ROWS) for start in range(0, len(a), _STRIP_ROWS)]
+    threads.side_by_side(lambda rows: np.matmul(a[rows], b, out=found[rows]), strips)
+    return found
 
 
 @functools.partial(jax.jit, inline=True)
-def matmul(a: Float[Array, "*batch m n"], b: Float[Array, "*batch n k"]) -> Array:
-    """`a @ b`. Accelerators would default to TF32 or bfloat16."""
+def _matmul(a: Array, b: Array) -> Array:
     return _with_our_products(functools.partial(jnp.matmul, precision="highest"), a, b)[0]
 
 

@@ -104,7 +104,11 @@ def _settings() -> dict[Any, object]:
 
 def side_by_side(work: Callable[[Job], T], jobs: Iterable[Job], when: bool = True) -> list[T]:
     """`work` on each job, shared among the cores `when` that suits, with the caller's settings."""
-    queue, settings = list(enumerate(jobs))[::-1], _settings()
+    queue = list(enumerate(jobs))[::-1]
+    if len(queue) == 1:
+        with serial_blas():
+            return [work(queue[0][1])]
+    settings = _settings()
     results: dict[int, T] = {}
     errors: list[BaseException] = []
 

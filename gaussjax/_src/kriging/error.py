@@ -6,19 +6,17 @@ its covariance is off by `A (Cov x - V) Aᵀ`, which is searched as a prior's er
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import hardware
+from gaussjax._src.backend import eager
 from gaussjax._src.backend.aliases import Columns, Sites, Vector
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import is_traced, take
 from gaussjax._src.kriging.predictor import Kriging
 from gaussjax._src.kriging.solvers import noisy_draws
-from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.covariance import Covariance, scale_of
 from gaussjax._src.linalg.pairs import Pairs, least_variance
 from gaussjax._src.linalg.tiles import product
 from gaussjax._src.roots.base import Outline, Root
@@ -50,14 +48,14 @@ class PosteriorGap(Gap):
     def _gaps(self, sites: Chosen, mixing: Array) -> tuple[Columns, Columns, Float[Array, " k"]]:
         """`Aᵀ` times some combinations of sites, `Cov x - V` times that, and their variances."""
         root, prior = self.root, self.prior
-        weights = self.kriging.weights_of(sites, mixing).astype(root.dtype)
+        weights = eager.converted(self.kriging.weights_of(sites, mixing), root.dtype)
         residual, kept, support = _residuals(sites, mixing, weights, prior)
         image = root.covariance_times(kept)
         is_whole = self.spares_a_pass and len(support[1]) >= len(weights) + min(
             len(sites), prior.dim - len(weights)
         )
         of_field = _paired(residual, image) if is_whole else root.variances(residual)
-        gaps = image - product(prior, *support)
+        gaps = _difference(image, product(prior, *support))
         return residual, gaps, _variances(of_field, prior.nugget, residual)
 
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:
@@ -71,49 +69,51 @@ class PosteriorGap(Gap):
         return _relative_errors(pairs, *self._gaps(*differences(pairs)))
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _from_pilot(
     pilot: Columns, prior: Covariance, pairs: Pairs, outline: Outline
 ) -> tuple[Outline, Vector, Pairs, tuple[Chosen, Array], Vector]:
-    dim = len(pilot)
+    xp, dim = eager.library(pilot), len(pilot)
     outline = replace(outline, deviation=outline.deviation[:dim])
-    variance = jnp.maximum(jnp.mean(pilot**2, axis=1), least_variance(prior)[:dim])
-    scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0)
-    pairs = replace(pairs, spread=jnp.mean(pairs.differences(pilot) ** 2, axis=1))
+    variance = xp.maximum(xp.mean(pilot**2, axis=1), least_variance(prior)[:dim])
+    scale = xp.where(variance > 0, scale_of(variance), 0)
+    pairs = replace(pairs, spread=xp.mean(pairs.differences(pilot) ** 2, axis=1))
     # A misfit matters most where the posterior is narrow. It is no error, so it only ranks sites.
     risk = 1e-3 * outline.site_misfits() * outline.deviation * scale
     # The widest sites are far from the data, and so lean on the root's longest correlations.
     return outline, scale, pairs, best_of_blocks(outline, variance / variance.max()), risk
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _residuals(
     sites: Chosen, mixing: Array, weights: Columns, prior: Covariance
 ) -> tuple[Columns, Columns, tuple[Sites, Columns]]:
     """The chosen rows of `A`; those with their small weights left out; and what is left in."""
-    dim, scale = prior.dim - len(weights), prior.scale()
-    residual = jnp.vstack(
-        [jnp.zeros((dim, mixing.shape[1]), weights.dtype).at[sites].add(mixing), -weights]
-    )
-    sizes = jnp.abs(residual) / scale[:, None]
-    shares = (sizes / jnp.maximum(sizes.max(0, keepdims=True), 1e-30)).max(1).at[sites].set(2)
+    xp, dim, scale = eager.library(weights), prior.dim - len(weights), prior.scale()
+    own = xp.zeros((dim, mixing.shape[1]), weights.dtype)
+    residual = xp.vstack([eager.add_at(own, sites, mixing.astype(own.dtype)), -weights])
+    sizes = abs(residual) / scale[:, None]
+    shares = eager.set_at((sizes / xp.maximum(sizes.max(0, keepdims=True), 1e-30)).max(1), sites, 2)
     count = min(len(weights) + min(dim, len(sites)), max(_LEAST_SUPPORT, _ENTRIES // len(residual)))
-    support = jax.lax.top_k(shares.astype(np.float32), count)[1]
-    kept = jnp.zeros_like(residual).at[support].set(residual[support])
+    support = eager.largest(shares, count)
+    kept = eager.set_at(xp.zeros_like(residual), support, residual[support])
     return residual, kept, take((prior.sites(), residual), support)
 
 
-@hardware.quick_jit()
-def _paired(one: Columns, other: Columns) -> Float[Array, " k"]:
-    return jnp.sum(one * other, axis=0)
+_paired = eager.eager()(eager.column_products)
 
 
-@hardware.quick_jit()
+@eager.eager()
+def _difference(found: Columns, true: Columns) -> Columns:
+    return found - true
+
+
+@eager.eager()
 def _variances(of_field: Array, nugget: Vector, residual: Columns) -> Float[Array, " k"]:
-    return of_field + jnp.sum(nugget[:, None] * residual**2, axis=0)
+    return of_field + eager.column_products(nugget[:, None] * residual, residual)
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _deviations_and_shifts(
     variances: Float[Array, " k"],
     prior: Covariance,
@@ -122,14 +122,16 @@ def _deviations_and_shifts(
     weights: Float[Array, "n 1"],
     gaps: Columns,
 ) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    floor = jnp.sum(least_variance(prior)[sites, None] * mixing**2, axis=0)
+    xp = eager.library(gaps)
+    floor = xp.sum(least_variance(prior)[sites, None] * mixing**2, axis=0)
     shifts = matmul(weights.T.astype(gaps.dtype), gaps[-len(weights) :])[0]
-    return jnp.sqrt(jnp.maximum(variances, floor)), shifts
+    return xp.sqrt(xp.maximum(variances, floor)), shifts
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _relative_errors(
     pairs: Pairs, residual: Columns, gaps: Columns, variances: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    least = jnp.maximum(variances, pairs.relative(pairs.floor))
-    return jnp.abs(jnp.sum(residual * gaps, axis=0)) / jnp.where(least > 0, least, 1)
+    xp = eager.library(gaps)
+    least = xp.maximum(variances, pairs.relative(pairs.floor))
+    return xp.abs(eager.column_products(residual, gaps)) / xp.where(least > 0, least, 1)

@@ -5,17 +5,16 @@ With `C` the covariances of the sites with the observations and `V` theirs, it i
 """
 
 import contextlib
-import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, precision, threads
+from gaussjax._src.backend import eager, hardware, precision, threads
 from gaussjax._src.backend.aliases import Columns, DType, Matrix, Numbers, Vector
 from gaussjax._src.backend.lapack import cholesky, solve_factored, solve_lower
 from gaussjax._src.backend.products import matmul
@@ -42,14 +41,14 @@ class Design(NamedTuple):
 
 @record
 class _Trend:
-    """Generalised least squares. Each method is one program, since new data mean new shapes."""
+    """Generalised least squares."""
 
     wanted: Float[Array, "d p"]  # the basis at the target's sites
     solved: Float[Array, "n p"]  # `V⁻¹` times the basis at the observed ones
     lower: Float[Array, "p p"]  # a factor of the coefficients' precision
 
     @staticmethod
-    @jax.jit
+    @eager.eager()
     def fitted(
         columns: Float[Array, "n 1+p"], solved: Float[Array, "n 1+p"], wanted: Float[Array, "d p"]
     ) -> tuple["_Trend", Columns, AtObservations]:
@@ -59,7 +58,7 @@ class _Trend:
         fitted, weights = trend.split(columns[:, :1], solved[:, :1])
         return trend, fitted, weights
 
-    @jax.jit
+    @eager.eager()
     def split(
         self, values: AtObservations, solved: AtObservations
     ) -> tuple[Columns, AtObservations]:
@@ -74,7 +73,7 @@ class _Trend:
         coefficients = solve_factored(self.lower, matmul(self.solved.T, values))
         return coefficients, solved - matmul(self.solved, coefficients)
 
-    @jax.jit
+    @eager.eager()
     def unbiased(
         self,
         sites: Int[Array, " s"],
@@ -86,7 +85,7 @@ class _Trend:
         gap = matmul(self.wanted[sites].T, mixing) - matmul(self.solved.T, cross)
         return solved + matmul(self.solved, solve_factored(self.lower, gap))
 
-    @jax.jit
+    @eager.eager()
     def doubt(self, predicted: Float[Array, "d p"]) -> Float[Array, "d p"]:
         return solve_lower(self.lower, (self.wanted - predicted).T).T
 
@@ -126,7 +125,7 @@ class Kriging:
 
     def weights_of(self, sites: Int[Array, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
         """The weights that `finish` gives the observations in some combinations of some sites."""
-        mixing = mixing.astype(self.dtype)
+        mixing = eager.converted(mixing, self.dtype)
         cross = self.solver.gather(sites, mixing)
         return self._trend.unbiased(sites, mixing, cross, self.solver.solve(cross))
 
@@ -142,61 +141,61 @@ class Kriging:
         return wanted.columns(sites) - explained + matmul(doubt, doubt[sites].T)
 
     def variance(self) -> Vector:
-        explained = self._by_slab(_column_products)
+        explained = self._by_slab(self.solver.explained)
         return _variance(self.solver.wanted.variance(), explained, self.doubt())
 
     def dense(self, dtype: DType) -> Matrix:
-        explained = self._by_slab(lambda _, solved: self.solver.spread(solved))
+        explained = self._by_slab(lambda cross: self.solver.spread(self.solver.solve(cross)))
         return _dense(self.solver.wanted, explained, self.doubt(), dtype)
 
-    def _by_slab(self, use: Callable[[AtObservations, AtObservations], Array]) -> list[Array]:
-        """`use` of the columns of `Cᵀ` and of `V⁻¹ Cᵀ`, a slab at a time."""
+    def _by_slab(self, use: Callable[[AtObservations], Array]) -> list[Array]:
+        """`use` of the columns of `Cᵀ`, a slab at a time."""
         # A slab has a few copies, and a tile is sized for 4 bytes an entry.
         entries = hardware.tile_entries() * (16 if hardware.on_cpu() else 4) // self.dtype.itemsize
         width = hardware.even_share(self.dim, entries // self.solver.observed.dim)
 
         def work(start: int) -> Array:
             sites = np.arange(start, min(start + width, self.dim), dtype=np.int32)
-            cross = self.solver.cross(sites)
-            return jax.block_until_ready(use(cross, self.solver.solve(cross)))
+            return jax.block_until_ready(use(self.solver.cross(sites)))
 
         is_shared = self.solver.is_reentrant and hardware.on_cpu() and not is_traced(self.weights)
         return threads.side_by_side(work, range(0, self.dim, width), when=is_shared)
 
 
-@jax.jit
+@eager.eager()
 def _moved(offset: Vector, fitted: Columns, spread: Columns) -> Vector:
     return offset + (fitted + spread)[:, 0].astype(offset.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@eager.eager(1, 2)
 def _observed_part(vectors: Float[Array, "d+n k"], dim: int, dtype: DType) -> AtObservations:
     return vectors[dim:].astype(dtype)
 
 
-@jax.jit
+@eager.eager()
 def _unpredicted(vectors: Float[Array, "d+n k"], fitted: Columns, spread: Columns) -> Columns:
     return (vectors[: len(fitted)].astype(fitted.dtype) - (fitted + spread)).astype(vectors.dtype)
 
 
-@jax.jit
-def _column_products(cross: AtObservations, solved: AtObservations) -> Float[Array, " k"]:
-    return jnp.sum(cross * solved, axis=0)
-
-
 def _above_rounding(variance: Vector, prior: Vector) -> Vector:
-    return jnp.where(variance <= 16 * precision.eps(prior.dtype) * prior, 0, variance)
+    return eager.library(prior).where(
+        variance <= 16 * precision.eps(prior.dtype) * prior, 0, variance
+    )
 
 
-@jax.jit
+@eager.eager()
 def _variance(prior: Vector, explained: list[Vector], doubt: Float[Array, "d p"]) -> Vector:
-    return _above_rounding(prior - jnp.concatenate(explained) + jnp.sum(doubt**2, axis=1), prior)
+    return _above_rounding(prior - eager.joined(explained) + (doubt**2).sum(1), prior)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@eager.eager(3, most=math.inf)
 def _dense(
     prior: Covariance, explained: list[Columns], doubt: Float[Array, "d p"], dtype: DType
 ) -> Matrix:
-    matrix = prior.dense() - jnp.hstack(explained) + matmul(doubt, doubt.T)
-    live = _above_rounding(jnp.diagonal(matrix), prior.variance()) > 0
-    return jnp.where(live[:, None] & live[None], (matrix + matrix.T) / 2, 0).astype(dtype)
+    matrix = prior.dense()
+    matrix -= eager.joined(explained, 1)
+    matrix += matmul(doubt, doubt.T)
+    live = _above_rounding(matrix.diagonal(), prior.variance()) > 0
+    matrix = eager.library(matrix).where(live[:, None] & live[None], matrix + matrix.T, 0)
+    matrix /= 2
+    return matrix.astype(dtype, copy=False)

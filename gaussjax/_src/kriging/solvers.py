@@ -1,7 +1,7 @@
 """Ways to solve with the covariance of some observations."""
 
 import abc
-import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import hardware, meshes, noise, precision, primitives
+from gaussjax._src.backend import eager, hardware, meshes, noise, precision, primitives
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Real, Seed, Vector
-from gaussjax._src.backend.pytree import is_traced, take, without_gradient
+from gaussjax._src.backend.pytree import is_traced, without_gradient
 from gaussjax._src.linalg.block_step import Noise
 from gaussjax._src.linalg.conjugate import ConjugateGradients
 from gaussjax._src.linalg.covariance import Covariance
@@ -20,11 +20,11 @@ from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.linalg.sweeper import Sweeper
 from gaussjax._src.linalg.tiles import product
-from gaussjax._src.roots.base import Root
+from gaussjax._src.roots.base import Root, TriangularRoot, placed
 from gaussjax._src.roots.dense import DenseRoot, factorise
 from gaussjax._src.roots.sparse.build import factorise_at_once
 from gaussjax._src.roots.sparse.plan import plan_for
-from gaussjax._src.roots.sparse.root import Inverse, SparseRoot
+from gaussjax._src.roots.sparse.root import Inverse
 
 AtObservations = Float[Array, "n k"]
 
@@ -68,18 +68,25 @@ class Solver(abc.ABC):
 
     def gather(self, sites: Int[Numbers, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
         """Some columns of `Cᵀ`, times `mixing`."""
-        return product(self.observed, take(self.wanted.sites(), sites), mixing)
+        return product(self.observed, eager.rows_of(self.wanted.sites(), sites), mixing)
 
     def cross(self, sites: Int[Numbers, " k"]) -> AtObservations:
         """Some columns of `Cᵀ`."""
         return _cross(self.observed, self.wanted, sites)
 
+    def explained(self, cross: AtObservations) -> Float[Array, " k"]:
+        """The diagonal of `crossᵀ V⁻¹ cross`."""
+        return _column_products(cross, self.solve(cross))
 
-@jax.jit
-def _cross(observed: Covariance, wanted: Covariance, index: Int[Array, " k"]) -> AtObservations:
-    return observed.tile(
-        observed.sites(), jax.lax.optimization_barrier(take(wanted.sites(), index))
-    )
+
+_column_products = eager.eager(most=math.inf)(eager.column_products)
+
+
+@eager.eager()
+def _cross(observed: Covariance, wanted: Covariance, index: Int[Numbers, " k"]) -> AtObservations:
+    own = wanted.part(index).sites()
+    own = jax.lax.optimization_barrier(own) if eager.library(wanted) is jnp else own
+    return observed.table(observed.sites(), own)
 
 
 class FactoredSolver(Solver):
@@ -114,13 +121,17 @@ class FactoredSolver(Solver):
     def simulate(self, seed: Seed, count: int) -> AtObservations:
         return self.factor.draw(seed, count)
 
+    def explained(self, cross: AtObservations) -> Float[Array, " k"]:
+        whitened = self.factor.whiten(cross)
+        return _column_products(whitened, whitened)
 
-@jax.jit
+
+@eager.eager(most=math.inf)
 def _is_well_solved(factor: DenseRoot, values: AtObservations) -> Bool[Array, ""]:
-    scale = factor.scale[:, None]
-    size = jnp.maximum(1, jnp.abs(values * scale).max())
+    xp, scale = eager.library(factor), factor.scale[:, None]
+    size = xp.maximum(1, abs(values * scale).max())
     # Large weights cancel in a prediction, and leave their rounding behind.
-    rounding = precision.eps(values.dtype) * jnp.linalg.norm(factor.solve(values) / scale)
+    rounding = precision.eps(values.dtype) * xp.linalg.norm(factor.solve(values) / scale)
     return factor.is_sound() & (rounding <= _PREDICTION_ROUNDING * size)
 
 
@@ -167,17 +178,17 @@ def preconditioner(observed: Covariance, space: Space, dtype: DType) -> Inverse:
     return Inverse.of(factorise_at_once(Correlations.of(observed), plan, dtype))
 
 
-def tightest_pivot(joint: SparseRoot) -> float:
+def tightest_pivot(joint: TriangularRoot) -> float:
     pivots = meshes.to_host(joint.pivots())
     return float(pivots.min(where=pivots > _LEAST_PIVOT, initial=1))
 
 
-def _tolerance(tightest: float, noise_shares: Vector) -> float:
+def _tolerance(tightest: float, noise_shares: np.ndarray) -> float:
     """A residual acts as an error in the data: it must be small beside the least they leave open.
 
     That is at a site very near an observation, unless all the observations are noisy.
     """
-    least = max(tightest, meshes.to_host(noise_shares).min() ** 0.5)
+    least = max(tightest, noise_shares.min() ** 0.5)
     return float(min(2e-3 * least, 2e-4))
 
 
@@ -201,7 +212,8 @@ class SparseSolver(Solver):
     ) -> None:
         super().__init__(wanted, observed)
         self._joint, self._helper, self._scale = joint, helper, observed.scale()
-        self._tolerance = _tolerance(tightest, observed.nugget * self._scale**2)
+        nugget, scale = map(meshes.to_host, (observed.nugget, self._scale))
+        self._tolerance = _tolerance(tightest, nugget * scale**2)
         self._is_local = mesh is None and hardware.on_cpu()
 
     def _times(self, weights: AtObservations) -> Columns:
@@ -219,27 +231,27 @@ class SparseSolver(Solver):
         return method.solve(vectors, has_data)
 
     def spread(self, weights: AtObservations) -> Columns:
-        return self._times(weights)[: self.wanted.dim]
+        return eager.resized(self._times(weights), self.wanted.dim)
 
-    def gather(self, sites: Int[Numbers, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
-        vectors = jnp.zeros((self._joint.dim, mixing.shape[1]), mixing.dtype).at[sites].add(mixing)
-        return self._joint.covariance_times(vectors)[self.wanted.dim :]
+    def gather(self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]) -> AtObservations:
+        vectors = placed(self._joint.deviation, sites, mixing)
+        return eager.part(self._joint.covariance_times(vectors), self.wanted.dim)
 
     def cross(self, sites: Int[Numbers, " k"]) -> AtObservations:
-        return self.gather(sites, jnp.eye(len(sites), dtype=self._joint.dtype))
+        return self.gather(sites, np.eye(len(sites), dtype=self._joint.dtype))
 
     def simulate(self, seed: Seed, count: int) -> AtObservations:
         field = self._joint.draw(seed, count)
         return noise.add_noise(
-            field[self.wanted.dim :], self.observed.nugget, noise.derive(seed, 0)
+            eager.part(field, self.wanted.dim), self.observed.nugget, noise.derive(seed, 0)
         )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@eager.eager(1)
 def _after_zeros(weights: AtObservations, zeros: int) -> Columns:
-    return jnp.pad(weights, ((zeros, 0), (0, 0)))
+    return eager.library(weights).pad(weights, ((zeros, 0), (0, 0)))
 
 
-@jax.jit
+@eager.eager()
 def _with_noise(field: Columns, sizes: Vector, vectors: AtObservations) -> AtObservations:
     return field[-len(vectors) :] + sizes[:, None] * vectors

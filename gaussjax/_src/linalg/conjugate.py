@@ -7,18 +7,17 @@ solve ends only on a residual that was computed afresh, and starts again from it
 import collections
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import hardware, threads
-from gaussjax._src.backend.aliases import Columns, Scalar, Vector
+from gaussjax._src.backend import eager, hardware, threads
+from gaussjax._src.backend.aliases import Columns, Numbers, Scalar, Vector
 from gaussjax._src.backend.exceptions import ConvergenceWarning, warn
 
-Sizes = Float[Array, "1 k"]
+Sizes = Float[Numbers, "1 k"]
 
 # Ordinary solves take 3 to 30.
 _MOST_ITERATIONS = 200
@@ -26,6 +25,8 @@ _MOST_ITERATIONS = 200
 DRAW_SIZE = 4.0
 # A true residual within this multiple of the tolerance is not worth a fresh start.
 _DRIFT = 2.0
+# An accelerator idles while the host reads a residual, so it is read only after so many turns.
+_TURNS_A_LOOK = 3
 # Tolerances are set for errors of 0.8 % of a posterior's deviation, which float32 may not reach.
 # A mean is promised to 5 %; in a draw, even 10 % moves the variance by only 1 %.
 _HARMLESS_IN_A_MEAN, _HARMLESS_IN_A_DRAW = 5.0, 12.0
@@ -52,8 +53,8 @@ class ConjugateGradients:
         largest[0, : int(has_data)] = DRAW_SIZE
 
         def work(start: int) -> tuple[Columns, float]:
-            part = slice(start, start + width)
-            return self._solve(vectors[:, part], largest[:, part])
+            own = vectors if width == columns else eager.part(vectors, start, start + width, 1)
+            return self._solve(own, largest[:, start : start + width])
 
         found = threads.side_by_side(work, range(0, columns, width), when=self.in_threads)
         solutions, misfits = zip(*found, strict=True)
@@ -66,7 +67,7 @@ class ConjugateGradients:
                 "more noise, or pass unknown_mean=True.",
                 ConvergenceWarning,
             )
-        return jnp.hstack(solutions)
+        return eager.joined(solutions, 1)
 
     def _solve(self, vectors: Columns, largest: np.ndarray) -> tuple[Columns, float]:
         solution, goal, size = _start(vectors, self.scale, largest)
@@ -75,40 +76,48 @@ class ConjugateGradients:
             trial, iteration = self._descend(solution, residual, iteration)
             residual, true = _residual(goal, self.times(trial), self.scale)
             before, misfit = misfit, min(misfit, float(true))
-            solution = trial if float(true) == misfit else solution
+            solution = trial if misfit < before else solution
             if misfit <= _DRIFT * self.tolerance or not misfit < before / 2:
                 break
-        return solution * size, misfit
+        return _scaled(solution, size), misfit
 
     def _descend(self, solution: Columns, residual: Columns, first: int) -> tuple[Columns, int]:
         """Until the recurrence says that it has converged. Also returns the iteration reached."""
         recent: collections.deque[tuple[Columns, Columns]] = collections.deque(maxlen=self.window)
+        stride = 1 if hardware.on_cpu() else _TURNS_A_LOOK
         for iteration in range(first, _MOST_ITERATIONS):
             direction, image = self.relax(residual, iteration)
             for earlier in recent:
                 direction, image = _conjugate(direction, image, *earlier)
             recent.append((direction, image))
             solution, residual, misfit = _step(solution, residual, direction, image, self.scale)
-            if not self.tolerance < float(misfit) < np.inf:
+            is_due = (iteration + 1 - first) % stride == 0
+            if is_due and not self.tolerance < float(misfit) < np.inf:
                 break
         return solution, iteration + 1
 
 
-@jax.jit
-def _start(vectors: Columns, scale: Vector, largest: Sizes) -> tuple[Columns, Columns, Sizes]:
+@eager.eager()
+def _start(vectors: Columns, scale: Vector, largest: Sizes) -> tuple[Columns, Columns, Any]:
+    xp = eager.library(vectors)
     # Unit columns keep the inner products within range, and make the residuals relative.
-    size = jnp.minimum(jnp.abs(vectors * scale[:, None]).max(0, keepdims=True), largest)
-    size = jnp.where(size > 0, size, 1)
-    return jnp.zeros_like(vectors), vectors / size, size
+    size = xp.minimum(abs(vectors * scale[:, None]).max(0, keepdims=True), largest)
+    size = xp.where(size > 0, size, 1)
+    return xp.zeros_like(vectors), vectors / size, size
+
+
+@eager.eager()
+def _scaled(solution: Columns, size: Sizes) -> Columns:
+    return solution * size
 
 
 def _coefficient(vector: Columns, other: Columns, direction: Columns, image: Columns) -> Array:
     """`vectorᵀ other / directionᵀ image` for each column; zero once a column has converged."""
-    energy = jnp.sum(direction * image, axis=0, keepdims=True)
-    return jnp.where(energy > 0, jnp.sum(vector * other, axis=0, keepdims=True) / energy, 0)
+    energy, overlap = eager.column_products(direction, image), eager.column_products(vector, other)
+    return eager.library(energy).where(energy > 0, overlap / energy, 0)[None]
 
 
-@jax.jit
+@eager.eager()
 def _conjugate(
     direction: Columns, image: Columns, earlier: Columns, earlier_image: Columns
 ) -> tuple[Columns, Columns]:
@@ -116,7 +125,7 @@ def _conjugate(
     return direction - overlap * earlier, image - overlap * earlier_image
 
 
-@jax.jit
+@eager.eager()
 def _step(
     solution: Columns, residual: Columns, direction: Columns, image: Columns, scale: Vector
 ) -> tuple[Columns, Columns, Scalar]:
@@ -125,8 +134,9 @@ def _step(
     return solution + length * direction, residual, misfit
 
 
-@jax.jit
+@eager.eager()
 def _residual(goal: Columns, image: Columns, scale: Vector) -> tuple[Columns, Scalar]:
     residual = goal - image
-    sizes = jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual * scale[:, None]))
-    return residual, sizes.max()
+    xp, sizes = eager.library(goal), abs(residual * scale[:, None])
+    # XLA's maximum may drop a NaN.
+    return residual, xp.where(xp.isnan(sizes).any(), np.inf, sizes.max())

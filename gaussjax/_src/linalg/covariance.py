@@ -1,7 +1,8 @@
 """A covariance `V = K + diag(nugget)`, seen only through tiles of `K`."""
 
 import dataclasses
-import functools
+import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import noise, precision
+from gaussjax._src.backend import eager, hardware, noise, precision, threads
 from gaussjax._src.backend.aliases import DType, Index, Matrix, Scalar, Seed, Sites, Vector
 from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.inputs.geometry import Coordinates
@@ -18,6 +19,9 @@ from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.kernels.custom import Lookup
 
 _LANDMARKS = 32  # twice the directions that a block's tree splits along
+# The pieces that NumPy asks XLA for: a tile's side, and the coordinates in a run of sites. Each
+# takes about a third of a millisecond, which hides the time of a call and costs a small job little.
+TILE_SIDE, _PIECE_NUMBERS = 512, 2**15
 
 
 @record
@@ -57,9 +61,25 @@ class Covariance:
         """Whether `K` is valid, and falls as any site feature's difference grows."""
         return self.kernel._traits().radial
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether spare entries cost next to nothing, as those of a user's function may not."""
+        return self.is_valid and isinstance(self.places, Coordinates)
+
+    def piece(self, count: int) -> int:
+        """How many of `count` sites to give a program at once."""
+        axes = jax.tree.leaves(self.places)[0][:1].size
+        most = max(TILE_SIDE, _PIECE_NUMBERS >> (axes - 1).bit_length())
+        return most if self.is_cheap else min(most, eager.rounded_up(count))
+
+    def _bare(self) -> "Covariance":
+        """With one site, for a program that is given its own and should not depend on `dim`."""
+        return self.part(slice(1))
+
+    @eager.eager(most=math.inf, otherwise=lambda self: self.kernel._features(self.places))
     def sites(self) -> Sites:
         """A pytree with a row for each site, holding what `entry` needs to know of it."""
-        return self.kernel._features(self.places)
+        return eager.in_pieces(_describe, self.piece(self.dim), self.places, self._bare())[0]
 
     def entry(self, a: Sites, b: Sites) -> Scalar:
         """One entry of `K`, from two rows of `sites`."""
@@ -76,28 +96,63 @@ class Covariance:
         across = jax.vmap(self.entry, (None, 0))
         return jax.vmap(across, (0, None))(rows, columns)
 
+    @eager.eager(most=math.inf, otherwise=lambda self, *sides: _whole_tile(self, *sides))
+    def table(self, rows: Sites, columns: Sites) -> Float[Array, "rows columns"]:
+        """As `tile`, for use outside a compiled program."""
+        shape = tuple(len(jax.tree.leaves(side)[0]) for side in (rows, columns))
+        found = hardware.host_array(shape, self.dtype)
+        self.by_tiles(
+            rows, columns, lambda down, across, tile: found.__setitem__((down, across), tile)
+        )
+        return found  # type: ignore[return-value]
+
+    def by_tiles(
+        self, rows: Sites, columns: Sites, use: Callable[[slice, slice, np.ndarray], None]
+    ) -> None:
+        """Hand each tile of host sites to `use`. Those of one strip of rows come in order."""
+
+        def cut(sites: Sites) -> list[tuple[slice, Sites]]:
+            count = len(jax.tree.leaves(sites)[0])
+            side = TILE_SIDE if self.is_cheap else min(TILE_SIDE, eager.rounded_up(max(count, 1)))
+            spans = (slice(start, min(start + side, count)) for start in range(0, count, side))
+            return [(span, eager.filled(take(sites, span), side)) for span in spans]
+
+        bare, others = jax.device_put(self._bare()), cut(columns)
+
+        def strip(job: tuple[slice, Sites]) -> None:
+            down, own = job
+            for across, other in others:
+                tile = np.asarray(_whole_tile(bare, own, other))
+                use(down, across, tile[: down.stop - down.start, : across.stop - across.start])
+
+        threads.side_by_side(strip, cut(rows))
+
+    @eager.eager(3, most=math.inf, otherwise=lambda self, a, b, n: _beside(self, a, b, n))
     def entries(self, rows: Sites, columns: Sites, count: int) -> Float[Array, " count"]:
         """The entry for each row and the column beside it."""
-        return jax.vmap(self.entry, axis_size=count)(rows, columns)
+        return eager.in_pieces(_entries, self.piece(count), (rows, columns), self._bare())
 
-    @jax.jit
+    @eager.eager(most=math.inf)
     def diagonal(self) -> Vector:
-        sites = self.sites()
-        return self.entries(sites, sites, self.dim)
+        if eager.library(self) is jnp:
+            return _describe(self.places, self)[1]
+        if self.is_whole:
+            return self._matrix().diagonal().astype(self.dtype)
+        return eager.in_pieces(_describe, self.piece(self.dim), self.places, self._bare())[1]
 
-    @jax.jit
+    @eager.eager()
     def variance(self) -> Vector:
-        return jnp.maximum(self.diagonal(), 0) + self.nugget  # rounding may go below zero
+        # Rounding may go below zero.
+        return eager.library(self).maximum(self.diagonal(), 0) + self.nugget
 
-    @jax.jit
+    @eager.eager()
     def scale(self) -> Vector:
         """The factors that lead to the correlation scale; 1 where the variance is zero."""
-        variance = self.variance()
-        return jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
+        return scale_of(self.variance())
 
     def _matrix(self) -> Matrix:
         assert isinstance(self.kernel, Lookup)
-        return jnp.asarray(self.kernel.matrix)
+        return eager.library(self).asarray(self.kernel.matrix)
 
     def column(self, sites: Sites, index: Int[Array, ""]) -> Vector:
         """One column of `V`."""
@@ -111,14 +166,20 @@ class Covariance:
     def columns(self, index: Int[Array, " k"]) -> Float[Array, "d k"]:
         return jax.vmap(self.column, (None, 0), 1)(self.sites(), index)
 
-    @functools.partial(jax.jit, static_argnums=1)
     def dense(self, dtype: DType | None = None) -> Matrix:
+        return self._dense(np.dtype(dtype or self.dtype))
+
+    @eager.eager(1, most=math.inf)
+    def _dense(self, dtype: DType) -> Matrix:
         if self.is_whole:
-            matrix = self._matrix().astype(self.dtype) + jnp.diag(self.nugget)
-            return matrix.astype(dtype or self.dtype)
-        # Fused with their differences, the features would round unlike in (i, j) and (j, i).
-        sites = jax.lax.optimization_barrier(self.sites())
-        return (self.tile(sites, sites) + jnp.diag(self.nugget)).astype(dtype or self.dtype)
+            matrix = self._matrix().astype(self.dtype)
+        else:
+            sites = self.sites()
+            if eager.library(self) is jnp:
+                # Fused with their differences, features would round unlike in (i, j) and (j, i).
+                sites = jax.lax.optimization_barrier(sites)
+            matrix = self.table(sites, sites)
+        return with_diagonal(matrix, self.nugget).astype(dtype, copy=False)
 
     def geometry(self, seed: Seed) -> Float[Array, "d axes"]:
         """Coordinates to form blocks in. Without points, correlations with a few sites serve."""
@@ -128,3 +189,34 @@ class Covariance:
         sites, scale = self.sites(), self.scale()
         landmarks = noise.index(seed, jnp.arange(_LANDMARKS), 0, self.dim)
         return self.tile(sites, take(sites, landmarks)) * scale[:, None] * scale[landmarks][None]
+
+
+def scale_of(variance: Vector) -> Vector:
+    safe = eager.library(variance).where(variance > 0, variance, 1)
+    return jax.lax.rsqrt(safe) if isinstance(safe, Array) else 1 / np.sqrt(safe)
+
+
+def with_diagonal(matrix: Matrix, added: Vector) -> Matrix:
+    """A matrix of NumPy's is changed in place."""
+    if isinstance(matrix, np.ndarray):
+        np.einsum("ii->i", matrix)[...] += added
+        return matrix
+    return matrix + jnp.diag(added)
+
+
+def _beside(covariance: Covariance, rows: Sites, columns: Sites, count: int) -> Array:
+    return jax.vmap(covariance.entry, axis_size=count)(rows, columns)
+
+
+@hardware.quick_jit()
+def _describe(places: Any, covariance: Covariance) -> tuple[Sites, Vector]:
+    sites = covariance.kernel._features(places)
+    return sites, _beside(covariance, sites, sites, len(jax.tree.leaves(places)[0]))
+
+
+@hardware.quick_jit()
+def _entries(pairs: tuple[Sites, Sites], covariance: Covariance) -> Float[Array, " n"]:
+    return jax.vmap(covariance.entry)(*pairs)
+
+
+_whole_tile: Callable[..., Array] = hardware.vector_jit()(Covariance.tile)

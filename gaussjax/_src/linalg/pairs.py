@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from gaussjax._src.backend import hardware, host, precision
+from gaussjax._src.backend import eager, hardware, host, precision
 from gaussjax._src.backend.aliases import Columns, DType, Numbers, Vector
 from gaussjax._src.backend.pytree import is_traced, record, take
 from gaussjax._src.linalg.covariance import Covariance
@@ -137,8 +137,9 @@ class Pairs:
         return vectors[self.first] - vectors[self.second]
 
     def relative(self, errors: Float[Array, " pairs"]) -> Float[Array, " pairs"]:
-        scale = jnp.maximum(self.spread, self.floor)
-        return jnp.where(scale > 0, errors / jnp.where(scale > 0, scale, 1), 0)
+        xp = eager.library(self, errors)
+        scale = xp.maximum(self.spread, self.floor)
+        return xp.where(scale > 0, errors / xp.where(scale > 0, scale, 1), 0)
 
 
 def rounding_variance(variance: Numbers, mean: Numbers, dtype: DType) -> Numbers:
@@ -147,24 +148,21 @@ def rounding_variance(variance: Numbers, mean: Numbers, dtype: DType) -> Numbers
     return variance * tiny**2 + (mean * tiny) ** 2
 
 
+@eager.eager()
 def least_variance(covariance: Covariance) -> Vector:
     """Smaller variances than these are rounding, so errors are measured against them instead."""
     return max(_LEAST_SPREAD, 1e-4 * (covariance.dtype == precision.NARROW)) * covariance.variance()
 
 
-@hardware.quick_jit(3)
+@eager.eager(3)
 def pairs_of(covariance: Covariance, found: Neighbourhoods, mean: Vector, result: DType) -> Pairs:
-    sites, variance = covariance.sites(), covariance.variance()
-    first, others = jnp.asarray(found.sites), jnp.asarray(found.partners)
-
-    def spread_to(second: Array) -> Array:
-        shared = covariance.entries(take(sites, first), take(sites, second), len(first))
-        return jnp.where(
-            first == second, 0, (variance[first] - shared) + (variance[second] - shared)
-        )
-
-    spreads = jax.vmap(spread_to, 1, 1)(others)
-    choice = jnp.argmax(spreads > 0, axis=1)[:, None]
-    second, spread = (jnp.take_along_axis(x, choice, axis=1)[:, 0] for x in (others, spreads))
-    least = jnp.maximum(least_variance(covariance), 2e3 * rounding_variance(variance, mean, result))
-    return Pairs(first, second, spread, jnp.maximum(least[first], least[second]))
+    xp, sites, variance = eager.library(covariance), covariance.sites(), covariance.variance()
+    first, others = xp.asarray(found.sites), xp.asarray(found.partners)
+    a, b = xp.repeat(first, others.shape[1]), others.ravel()
+    shared = covariance.entries(take(sites, a), take(sites, b), len(a))
+    spreads = xp.where(a == b, 0, (variance[a] - shared) + (variance[b] - shared))
+    spreads = spreads.reshape(others.shape)
+    choice = xp.argmax(spreads > 0, axis=1)[:, None]
+    second, spread = (xp.take_along_axis(x, choice, axis=1)[:, 0] for x in (others, spreads))
+    least = xp.maximum(least_variance(covariance), 2e3 * rounding_variance(variance, mean, result))
+    return Pairs(first, second, spread, xp.maximum(least[first], least[second]))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import precision, primitives
+from gaussjax._src.backend import eager, precision, primitives
 from gaussjax._src.backend.aliases import Numbers, Real, Sites, Vector
 from gaussjax._src.backend.lapack import (
     Squares,
@@ -19,7 +19,7 @@ from gaussjax._src.backend.lapack import (
 )
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import record, take
-from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.covariance import Covariance, scale_of
 
 # Enough for the rounding of a singular block in float64. In float32, blocks are far from singular.
 _LEAST_RIDGE = 1e-13
@@ -40,15 +40,27 @@ class Correlations:
     steady: Real = 0.0  # a ridge too small to show between near sites; see `regress`
 
     @staticmethod
-    @jax.jit
+    @eager.eager()
     def _tables(covariance: Covariance) -> tuple[Sites, Vector, Array]:
-        is_live, scale = covariance.variance() > 0, covariance.scale()
-        deviation = jnp.where(is_live, 1 / scale, 0)
-        return covariance.sites(), deviation, jnp.pad(jnp.where(is_live, scale, 0), (0, 1))
+        xp, variance = eager.library(covariance), covariance.variance()
+        is_live, scale = variance > 0, scale_of(variance)
+        deviation = xp.where(is_live, 1 / scale, 0)
+        return covariance.sites(), deviation, xp.pad(xp.where(is_live, scale, 0), (0, 1))
 
     @classmethod
     def of(cls, covariance: Covariance) -> "Correlations":
         return cls(covariance, *cls._tables(covariance))
+
+    @eager.eager()
+    def rounded_up(self) -> "Correlations":
+        """With absent sites added, so that programs which are given some sites serve many sizes."""
+        old = self.covariance
+        dim = max(old.piece(old.dim), eager.rounded_up(old.dim))
+        places, nugget, sites = eager.filled((old.places, old.nugget, self.sites), dim)
+        tables = eager.resized(self.deviation, dim), eager.resized(self.scale, dim + 1)
+        return Correlations(
+            Covariance(old.kernel, places, nugget, old.grain), sites, *tables, self.steady
+        )
 
     def _gathered(self, index: Int[Numbers, " n"]) -> tuple[Sites, Float[Array, " n"]]:
         # Without the barrier XLA repeats the gather for every entry of a tile.

@@ -1,5 +1,6 @@
 """Products with a few columns of `K`, built a tile of rows at a time."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,17 +10,19 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import hardware, meshes, primitives
-from gaussjax._src.backend.aliases import Columns, Numbers, Points, Rows, Sites
+from gaussjax._src.backend import eager, hardware, meshes, primitives
+from gaussjax._src.backend.aliases import Columns, Points, Rows, Sites
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import batch_maximum, is_traced, record, static, take
 from gaussjax._src.linalg.blocks import Cells, compact_cells
-from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.covariance import TILE_SIDE, Covariance
 
 # Below this, sorting the sites into cells costs more to compile than skipping can save.
 _MIN_SITES_TO_SKIP = 2**14 + 1
 _CELL_SIZE = 128  # half a block, so that a block's reach is cut closely
 _PRODUCT_COLUMNS = 512  # which leaves a tile 2,048 rows on a CPU
+# Up to this many entries, a loop on the host loses less time than compiling one would take.
+_MOST_HOST_ENTRIES = 2**27
 
 
 def cells_to_skip(covariance: Covariance, geometry: Points) -> Cells | None:
@@ -191,25 +194,30 @@ def product(covariance: Covariance, columns: Sites, vectors: Float[Array, "n k"]
     """
     dim = covariance.dim
     if is_traced(covariance, columns, vectors):
-        return _product(covariance, None, columns, vectors)
-    cost = len(vectors) * hardware.entry_cost(vectors.shape[1])
-    height = hardware.even_share(dim, int(hardware.chunk_entries() / cost))
-    if height == dim:
-        return _product(covariance, None, columns, vectors)
+        return _product(covariance, columns, vectors)
+    count, width = vectors.shape
+    entries = math.prod(n + -n % TILE_SIDE for n in (dim, count))
+    if hardware.on_cpu() and entries <= _MOST_HOST_ENTRIES and eager.is_local(covariance, vectors):
+        return _product_by_tiles(covariance, columns, vectors)
+    vectors = eager.resized(vectors, *map(eager.rounded_up, vectors.shape))
+    columns = eager.rows_of(columns, np.minimum(np.arange(len(vectors)), count - 1))
+    cost = len(vectors) * hardware.entry_cost(width)
+    height = eager.rounded_up(hardware.even_share(dim, int(hardware.chunk_entries() / cost)))
     slabs = np.minimum(np.arange(dim + -dim % height), dim - 1).reshape(-1, height)
-    parts = [_product(covariance, slab, columns, vectors).block_until_ready() for slab in slabs]
-    return jnp.concatenate(parts)[:dim]
+    parts = [_product(_part(covariance, x), columns, vectors).block_until_ready() for x in slabs]
+    return eager.resized(eager.joined(parts), dim, width)
+
+
+_part = eager.eager(most=math.inf)(Covariance.part)
 
 
 @hardware.vector_jit()
 def _product(
     covariance: Covariance,
-    slab: Int[Numbers, " rows"] | None,
     columns: Sites,
     vectors: Float[Array, "n k"],
 ) -> Float[Array, "rows k"]:
-    rows = covariance.sites() if slab is None else take(covariance.sites(), slab)
-    row_count = covariance.dim if slab is None else len(slab)
+    rows, row_count = covariance.sites(), covariance.dim
     width = hardware.even_share(len(vectors), _PRODUCT_COLUMNS)
     height = hardware.even_share(row_count, hardware.tile_entries() // width)
     column_tiles = _padded_tiles(columns, width, "edge")
@@ -226,6 +234,17 @@ def _product(
 
     strips = jax.lax.map(strip, _padded_tiles(rows, height, "edge"))
     return strips.reshape(-1, vectors.shape[1])[:row_count]
+
+
+@eager.eager(most=math.inf, otherwise=_product)
+def _product_by_tiles(covariance: Covariance, columns: Sites, vectors: Array) -> Any:
+    found = hardware.host_array((covariance.dim, vectors.shape[1]), vectors.dtype, is_zeroed=True)
+
+    def add(down: slice, across: slice, tile: np.ndarray) -> None:
+        found[down] += tile @ vectors[across]
+
+    covariance.by_tiles(covariance.sites(), columns, add)
+    return found
 
 
 def _padded_tiles(tree: Any, size: int, mode: str) -> Any:

@@ -8,7 +8,6 @@ replace and never change.
 import abc
 import dataclasses
 import enum
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -20,7 +19,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import noise, precision
+from gaussjax._src.backend import eager, noise, precision
 from gaussjax._src.backend.aliases import (
     ArrayInput,
     Columns,
@@ -290,7 +289,7 @@ class Sampler(abc.ABC, Generic[Position]):
     def restore(self, fields: Fields) -> Position: ...
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@eager.eager(2)
 def _with_mean(centred: Columns, mean: Vector, dtype: DType) -> Float[Array, "k d"]:
     return (centred.T.astype(mean.dtype) + mean[None]).astype(dtype)
 

@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaussjax._src.backend import hardware, noise, precision
+from gaussjax._src.backend import eager, hardware, noise, precision
 from gaussjax._src.backend.aliases import Columns, Count, Fields, Seed, Vector
 from gaussjax._src.backend.exceptions import SingularError
 from gaussjax._src.backend.precision import NARROW
@@ -103,7 +104,7 @@ def _in_enough_precision(model: Model) -> tuple[Model, DenseRoot]:
     if model.dtype == NARROW and precision.has_float64() and not (model.is_traced or is_traced()):
         with contextlib.suppress(SingularError):
             factor = dense_root(model)
-            if np.diagonal(factor.lower).min() ** 2 > _LEAST_NARROW_PIVOT:
+            if np.asarray(factor.pivots()).min() ** 2 > _LEAST_NARROW_PIVOT:
                 return model, factor
         model = widened(model.law)
     return model, dense_root(model)
@@ -130,7 +131,7 @@ def dense_root(model: Model) -> DenseRoot:
     return factor
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@eager.eager(4, most=math.inf)
 def _draw(factor: DenseRoot, seed: Seed, number: Count, first: Count, chains: int) -> Columns:
     return factor.draw(noise.derive(seed, number), chains, first)
 

@@ -88,7 +88,7 @@ class Vecchia(Method):
 
     def _root(self, model: Model) -> tuple[TriangularRoot, Report]:
         latest, report = self._approximate(model)
-        return latest.root, report
+        return latest.root.trimmed(), report
 
     def _approximate(self, model: Model) -> tuple[Approximation, Report]:
         sampler = self._at_work(Request(model, np.zeros(2, np.uint32), 1))
@@ -296,7 +296,7 @@ def _coupled_bias(request: Request, ours: Approximation) -> float:
 
     That is no less than the bias of all of them, so long as halving them doubles it.
     """
-    if not len(ours.root.lower):
+    if not len(ours.root.misfit):
         return 0.0
     model = request.model
     poorer = Approximation.on(model, _halved(jax.device_get(ours.root.plan)), request.mesh)

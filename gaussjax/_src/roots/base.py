@@ -4,12 +4,11 @@ import abc
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import hardware, noise
+from gaussjax._src.backend import eager, hardware, noise
 from gaussjax._src.backend.aliases import Columns, Count, Numbers, Seed, Vector
 from gaussjax._src.backend.pytree import record
 from gaussjax._src.linalg.pairs import Pairs
@@ -34,8 +33,11 @@ class Outline:
         return len(self.deviation)
 
     def site_misfits(self) -> Vector:
-        misfit = self.misfit[:, None].astype(self.deviation.dtype)
-        return jnp.zeros_like(self.deviation).at[self.members].set(misfit, mode="drop")
+        xp, dtype = eager.library(self), self.deviation.dtype
+        misfit = self.misfit[:, None].astype(dtype)
+        return eager.set_at(
+            xp.zeros(self.dim + 1, dtype), xp.minimum(self.members, self.dim), misfit
+        )[:-1]
 
 
 class Root(abc.ABC):
@@ -75,12 +77,13 @@ class Root(abc.ABC):
     def covariance_times(self, vectors: Columns) -> Columns:
         count = vectors.shape[1]
         if count < _LEAST_COLUMNS:
-            return self.covariance_times(_widened(vectors))[:, :count]
+            wide = eager.resized(vectors, self.dim, _LEAST_COLUMNS)
+            return eager.resized(self.covariance_times(wide), self.dim, count)
         # A pass holds several copies of its vectors, so large ones go a part at a time.
         width = hardware.even_share(count, max(16, hardware.batch_entries() // self.dim))
         if width < count:
-            parts = (vectors[:, at : at + width] for at in range(0, count, width))
-            return jnp.hstack([jax.block_until_ready(self.covariance_times(x)) for x in parts])
+            parts = (eager.part(vectors, at, at + width, 1) for at in range(0, count, width))
+            return eager.joined([jax.block_until_ready(self.covariance_times(x)) for x in parts], 1)
         return self.colour(self.colour_transposed(vectors))
 
     def variances(self, vectors: Columns) -> Float[Array, " k"]:
@@ -88,9 +91,9 @@ class Root(abc.ABC):
         return _squared_norms(self.colour_transposed(vectors))
 
     def outline(self, pairs: Pairs) -> Outline:
-        sites, none = jnp.arange(self.dim, dtype=np.int32), jnp.zeros(0, np.int32)
-        is_linked = jnp.ones(len(pairs.first), bool)
-        return Outline(self.deviation, sites, none[:, None], none.astype("f4"), none, is_linked)
+        sites, none = np.arange(self.dim, dtype=np.int32), np.zeros(0, np.int32)
+        tables = sites, none[:, None], none.astype("f4"), none, np.ones(len(pairs.first), bool)
+        return Outline(self.deviation, *jax.device_put(tables))
 
 
 class TriangularRoot(Root):
@@ -105,11 +108,13 @@ class TriangularRoot(Root):
         """Each site's standard deviation given the earlier ones, over its own."""
 
 
-@jax.jit
+@eager.eager()
 def _squared_norms(vectors: Columns) -> Float[Array, " k"]:
-    return jnp.sum(vectors**2, axis=0)
+    return eager.column_products(vectors, vectors)
 
 
-@jax.jit
-def _widened(vectors: Columns) -> Columns:
-    return jnp.pad(vectors, ((0, 0), (0, _LEAST_COLUMNS - vectors.shape[1])))
+@eager.eager(most=eager.MOST_ENTRIES // 16)
+def placed(like: Vector, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]) -> Columns:
+    """Combinations of some sites as columns, with the length and the dtype of `like`."""
+    zeros = eager.library(like).zeros((len(like), mixing.shape[1]), like.dtype)
+    return eager.add_at(zeros, sites, mixing.astype(like.dtype))

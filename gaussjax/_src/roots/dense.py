@@ -1,24 +1,22 @@
 """Dense Cholesky factors."""
 
-import functools
+import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
-from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from gaussjax._src.backend import hardware, threads
+from gaussjax._src.backend import eager, hardware, precision
 from gaussjax._src.backend.aliases import Columns, DType, Matrix, Real, Vector
 from gaussjax._src.backend.exceptions import TooLargeError
 from gaussjax._src.backend.lapack import cholesky, solve_factored, solve_lower
 from gaussjax._src.backend.products import matmul
-from gaussjax._src.backend.pytree import is_traced, record
+from gaussjax._src.backend.pytree import record
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.costs import Workload
-from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.covariance import Covariance, with_diagonal
 from gaussjax._src.roots.base import TriangularRoot
 
 # The matrix, its factor, and a copy in the layout that LAPACK wants.
@@ -27,8 +25,9 @@ _COPIES = 3
 # 16,000 rows in float64 with AVX-512. So LAPACK's threads never get more than this.
 _MOST_LAPACK_ROWS = 12_288
 _PANEL_COLUMNS = 4096  # a third of that
-# Products of tiles this large run at BLAS's full rate, and under 1,024 rows sharing gains nothing.
-_TILE, _LEAST_SHARED_ROWS = 256, 1024
+
+# XLA would call the same BLAS, so no size is worth compiling.
+_at_any_size = eager.eager(most=math.inf)
 
 
 def fits(dim: int, dtype: DType, copies: int = _COPIES) -> bool:
@@ -71,87 +70,71 @@ class DenseRoot(TriangularRoot):
     scale: Vector
     live: Bool[Array, " d"]
 
-    @jax.jit
-    def is_sound(self) -> Bool[Array, ""]:
-        """Whether every pivot stands clear of rounding. A failed factorisation gives NaN."""
-        return jnp.all(jnp.diagonal(self.lower) ** 2 > 8 * jnp.finfo(self.lower.dtype).eps)
+    @property
+    def dim(self) -> int:
+        return self.scale.shape[-1]
 
     @property
-    def deviation(self) -> Vector:  # type: ignore[override]
-        return jnp.where(self.live, 1 / self.scale, 0)
+    def dtype(self) -> np.dtype:
+        return self.scale.dtype
 
+    @_at_any_size
+    def is_sound(self) -> Bool[Array, ""]:
+        """Whether every pivot stands clear of rounding. A failed factorisation gives NaN."""
+        return (self.pivots() ** 2 > 8 * precision.eps(self.lower.dtype)).all()
+
+    @property
+    @_at_any_size
+    def deviation(self) -> Vector:  # type: ignore[override]
+        return eager.library(self).where(self.live, 1 / self.scale, 0)
+
+    @_at_any_size
     def pivots(self) -> Vector:
-        return jnp.diagonal(self.lower)
+        return self.lower.diagonal()
 
     def astype(self, dtype: DType) -> "DenseRoot":
-        return DenseRoot(self.lower.astype(dtype), self.scale.astype(dtype), self.live)
+        lower, scale = (eager.converted(each, dtype) for each in (self.lower, self.scale))
+        return DenseRoot(lower, scale, self.live)
 
+    def _live_scale(self) -> Float[Array, "d 1"]:
+        return eager.library(self).where(self.live, self.scale, 0)[:, None]
+
+    @_at_any_size
     def whiten(self, vectors: Columns) -> Columns:
-        return solve_lower(self.lower, vectors * jnp.where(self.live, self.scale, 0)[:, None])
+        return solve_lower(self.lower, vectors * self._live_scale())
 
+    @_at_any_size
     def colour(self, normals: Columns) -> Columns:
         return matmul(self.lower, normals) * self.deviation[:, None]
 
+    @_at_any_size
     def colour_transposed(self, vectors: Columns) -> Columns:
         return matmul(self.lower.T, vectors * self.deviation[:, None])
 
-    @jax.jit
+    @_at_any_size
     def solve(self, vectors: Columns) -> Columns:
-        scale = jnp.where(self.live, self.scale, 0)[:, None]
-        return solve_factored(self.lower, vectors * scale) * scale
+        return solve_factored(self.lower, vectors * self._live_scale()) * self._live_scale()
 
 
+@_at_any_size
 def factorise(covariance: Covariance, scale: Vector, ridge: Real = 0.0) -> DenseRoot:
     """NaN where there is no factor."""
-    is_large = hardware.on_cpu() and covariance.dim >= _LEAST_SHARED_ROWS
-    if not is_large or is_traced(covariance, scale, ridge):
-        return _factorise(covariance, scale, ridge)
     matrix, live = scaled_matrix(covariance, scale, ridge)
-    return DenseRoot(jax.device_put(_cholesky_on_host(np.asarray(matrix))), scale, live)
-
-
-@jax.jit
-def scaled_matrix(
-    covariance: Covariance, scale: Vector, ridge: Real
-) -> tuple[Matrix, Bool[Array, " d"]]:
-    """`S V S` and a ridge, with 1 for the sites that have no variance; and which have some."""
-    live = covariance.variance() > 0
-    matrix = covariance.dense() * scale[:, None] * scale[None]
-    return matrix + jnp.diag(jnp.where(live, ridge, 1).astype(matrix.dtype)), live
-
-
-@jax.jit
-def _factorise(covariance: Covariance, scale: Vector, ridge: Real) -> DenseRoot:
-    matrix, live = scaled_matrix(covariance, scale, ridge)
-    is_too_large = hardware.on_cpu() and covariance.dim > _MOST_LAPACK_ROWS
+    is_too_large = isinstance(matrix, Array) and hardware.on_cpu() and len(live) > _MOST_LAPACK_ROWS
     lower = cholesky_by_panels(matrix, _PANEL_COLUMNS) if is_too_large else cholesky(matrix)
     return DenseRoot(lower, scale, live)
 
 
-def _cholesky_on_host(matrix: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
-    """By panels, whose tiles the cores share. Unlike LAPACK's threads, they all round alike."""
-    dim, lower = len(matrix), hardware.host_array(matrix.shape, matrix.dtype)
-
-    def remainder(rows: slice, panel: slice) -> np.ndarray:
-        return matrix[rows, panel] - lower[rows, : panel.start] @ lower[panel, : panel.start].T
-
-    def fill(panel: slice, start: int) -> None:
-        rows = slice(start, start + 2 * _TILE)
-        sides = remainder(rows, panel).T
-        solved = solve_triangular(lower[panel, panel], sides, lower=True, check_finite=False)
-        lower[rows, panel] = solved.T
-
-    with threads.serial_blas(), np.errstate(all="ignore"):
-        for start in range(0, dim, _TILE):
-            panel = slice(start, start + _TILE)
-            lower[panel, panel.stop :] = 0
-            try:
-                lower[panel, panel] = np.linalg.cholesky(remainder(panel, panel))
-            except np.linalg.LinAlgError:
-                lower[start:] = np.nan
-                break
-            threads.side_by_side(functools.partial(fill, panel), range(panel.stop, dim, 2 * _TILE))
-    return lower
+@_at_any_size
+def scaled_matrix(
+    covariance: Covariance, scale: Vector, ridge: Real
+) -> tuple[Matrix, Bool[Array, " d"]]:
+    """`S V S` and a ridge, with 1 for the sites that have no variance; and which have some."""
+    live, matrix = covariance.variance() > 0, covariance.dense()
+    matrix *= scale[:, None]
+    matrix *= scale[None]
+    added = eager.library(matrix).where(live, ridge, 1).astype(matrix.dtype)
+    return with_diagonal(matrix, added), live
 
 
 def cholesky_by_panels(matrix: Matrix, most_columns: int) -> Matrix:

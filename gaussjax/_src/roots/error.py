@@ -10,18 +10,17 @@ import abc
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import hardware, meshes, primitives
-from gaussjax._src.backend.aliases import Columns, Real, Scalar, Sites, Vector
+from gaussjax._src.backend import eager, hardware, meshes, primitives
+from gaussjax._src.backend.aliases import Columns, Real, Scalar, Vector
 from gaussjax._src.backend.pytree import is_traced, take
 from gaussjax._src.linalg.pairs import Pairs
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.linalg.tiles import product
-from gaussjax._src.roots.base import Outline, Root, TriangularRoot
+from gaussjax._src.roots.base import Outline, Root, TriangularRoot, placed
 
 Chosen = Int[Array, " k"]
 
@@ -86,53 +85,47 @@ class PriorGap(Gap):
 
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:
         # Each step is awaited, so that their large arrays are not all held at once.
-        vectors, own = _placed(self.outline, self.field, sites, mixing)
+        vectors = placed(self.outline.deviation, sites, mixing)
         found = jax.block_until_ready(self.root.covariance_times(vectors))
         del vectors
-        true = product(self.field.covariance, own, mixing)
+        true = product(self.field.covariance, eager.rows_of(self.field.sites, sites), mixing)
         return Image(_less(found, true, self.field.covariance.nugget, sites, mixing))
 
     def local_errors(self, pairs: Pairs) -> Float[Array, " pairs"]:
-        vectors = _placed(self.outline, self.field, *differences(pairs))[0]
+        vectors = placed(self.outline.deviation, *differences(pairs))
         return _spread_errors(self.root.colour_transposed(vectors), pairs)
 
     def whitening(self) -> TriangularRoot | None:
         return self.root if isinstance(self.root, TriangularRoot) else None
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _scale_and_suspects(
     field: Correlations, outline: Outline
 ) -> tuple[Vector, tuple[Chosen, Array]]:
-    sites = jnp.concatenate([outline.suspect, outline.alone[:1]])
-    return field.scale[:-1], (sites, jnp.pad(outline.misfit, (0, 1)))
+    xp = eager.library(outline)
+    sites = xp.concatenate([outline.suspect, outline.alone[:1]])
+    return field.scale[:-1], (sites, xp.pad(outline.misfit, (0, 1)))
 
 
-@hardware.quick_jit()
-def _placed(
-    outline: Outline, field: Correlations, sites: Chosen, mixing: Array
-) -> tuple[Columns, Sites]:
-    zeros = jnp.zeros((outline.dim, mixing.shape[1]), outline.deviation.dtype)
-    return zeros.at[sites].add(mixing.astype(zeros.dtype)), take(field.sites, sites)
-
-
-@hardware.quick_jit()
+@eager.eager()
 def _less(found: Columns, true: Columns, nugget: Vector, sites: Chosen, mixing: Array) -> Columns:
     own = nugget[sites, None] * mixing
-    return (found - true.astype(found.dtype)).at[sites].add(-own.astype(found.dtype))
+    return eager.add_at(found - true.astype(found.dtype), sites, -own.astype(found.dtype))
 
 
-@hardware.quick_jit()
+@eager.eager()
 def differences(pairs: Pairs) -> tuple[Chosen, Float[Array, "sites k"]]:
     """The pairs' ends, and the mixing that makes their differences of about unit variance."""
-    sizes = jnp.diag(pairs.relative(jnp.ones_like(pairs.spread)) ** 0.5)
-    return jnp.concatenate([pairs.first, pairs.second]), jnp.vstack([sizes, -sizes])
+    xp = eager.library(pairs)
+    sizes = xp.diag(pairs.relative(xp.ones_like(pairs.spread)) ** 0.5)
+    return xp.concatenate([pairs.first, pairs.second]), xp.vstack([sizes, -sizes])
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _spread_errors(whitened: Columns, pairs: Pairs) -> Float[Array, " pairs"]:
     true = pairs.relative(pairs.spread).astype(whitened.dtype)
-    return jnp.abs(jnp.sum(whitened**2, axis=0) - true)
+    return abs(eager.column_products(whitened, whitened) - true)
 
 
 class _Seen(NamedTuple):
@@ -184,8 +177,7 @@ def _width(dim: int) -> int:
 
 def _largest(scores: Float[Array, " n"], count: int) -> Chosen:
     """The places of the largest scores, repeated if there are too few."""
-    places = jax.lax.top_k(scores.astype(np.float32), min(count, len(scores)))[1]
-    return jnp.resize(places, (count,))
+    return eager.library(scores).resize(eager.largest(scores, min(count, len(scores))), (count,))
 
 
 def _scattered(dim: int) -> Int[np.ndarray, " random"]:
@@ -193,18 +185,18 @@ def _scattered(dim: int) -> Int[np.ndarray, " random"]:
 
 
 def _likeliest(suspects: tuple[Chosen, Array], is_barred: Bool[Array, " d"], count: int) -> Chosen:
-    sites, scores = suspects
-    chosen = sites[_largest(jnp.where(is_barred[sites], -1, scores), count)]
-    return jnp.minimum(chosen, len(is_barred) - 1)
+    xp, scores = eager.library(suspects), suspects[1]
+    sites = xp.minimum(suspects[0], len(is_barred) - 1)
+    return sites[_largest(xp.where(is_barred[sites], -1, scores), count)]
 
 
 def best_of_blocks(outline: Outline, scores: Vector) -> tuple[Chosen, Float[Array, " k"]]:
     """The site of each block with the highest score, and those in no block; with their scores."""
-    members = outline.members
-    of_members = scores.at[members].get(mode="fill", fill_value=-2)
-    best = jnp.take_along_axis(members, of_members.argmax(1)[:, None], axis=1)[:, 0]
-    sites = jnp.concatenate([best, outline.alone])
-    return jnp.minimum(sites, outline.dim - 1), scores.at[sites].get(mode="fill", fill_value=-2)
+    xp, dim = eager.library(scores), outline.dim
+    members, scores = xp.minimum(outline.members, dim), xp.pad(scores, (0, 1), constant_values=-2)
+    best = xp.take_along_axis(members, scores[members].argmax(1)[:, None], axis=1)[:, 0]
+    sites = xp.minimum(xp.concatenate([best, outline.alone]), dim)
+    return xp.minimum(sites, dim - 1), scores[sites]
 
 
 def _hinted(gap: Gap) -> _Seen:
@@ -214,92 +206,119 @@ def _hinted(gap: Gap) -> _Seen:
     return seen
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _nothing_seen(outline: Outline, scale: Vector, pairs: Pairs, hint: Vector | None) -> _Seen:
-    zeros = jnp.zeros_like(outline.deviation)
-    by_pair = jnp.zeros(len(pairs.first), zeros.dtype)
+    xp = eager.library(outline)
+    zeros = xp.zeros_like(outline.deviation)
+    by_pair = xp.zeros(len(pairs.first), zeros.dtype)
     return _Seen(scale, zeros, zeros < 0, zeros if hint is None else hint, by_pair, zeros[0])
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _mixtures(suspects: tuple[Chosen, Array], scale: Vector) -> list[tuple[Chosen, Array]]:
     """Many sites, and weights that put each in one column."""
-    dim, rng = len(scale), np.random.default_rng(2)
+    xp, dim, rng = eager.library(scale), len(scale), np.random.default_rng(2)
     each = int(np.clip(_HINT_ENTRIES // (dim * COLUMNS), 4, 64))
     count = each * COLUMNS
-    likely = _likeliest(suspects, jnp.zeros(dim, bool), min(count // 2, len(suspects[0])))
+    likely = _likeliest(suspects, xp.zeros(dim, bool), min(count // 2, len(suspects[0])))
     others = np.resize(rng.permutation(dim), count - len(likely)).astype(np.int32)
-    sites = jnp.concatenate([likely, others])
+    sites = xp.concatenate([likely, others])
     sizes = scale[sites] * rng.choice([-1, 1], count).astype(scale.dtype)
-    mixing = jnp.tile(jnp.eye(COLUMNS, dtype=sizes.dtype), (each, 1)) * sizes[:, None]
-    return [(sites, part) for part in jnp.split(mixing, COLUMNS // _width(dim), axis=1)]
+    mixing = xp.tile(xp.eye(COLUMNS, dtype=sizes.dtype), (each, 1)) * sizes[:, None]
+    return [(sites, part) for part in xp.split(mixing, COLUMNS // _width(dim), axis=1)]
+
+
+def _row_maxima(sizes: Columns) -> Vector:
+    if isinstance(sizes, np.ndarray) and sizes.size:  # whose own reduction is slow on short rows
+        return np.maximum.reduceat(sizes.ravel(), np.arange(0, sizes.size, sizes.shape[1]))
+    return sizes.max(1)
 
 
 def _pair_errors(seen: _Seen, pairs: Pairs, errors: Columns) -> Float[Array, " pairs"]:
-    sizes = jnp.abs(pairs.differences(errors)).max(1).astype(pairs.spread.dtype)
-    return jnp.maximum(seen.by_pair, (pairs.relative(sizes**2) ** 0.5).astype(errors.dtype))
+    sizes = _row_maxima(abs(pairs.differences(errors))).astype(pairs.spread.dtype)
+    return eager.library(errors).maximum(
+        seen.by_pair, (pairs.relative(sizes**2) ** 0.5).astype(errors.dtype)
+    )
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _take_hint(seen: _Seen, pairs: Pairs, errors: Columns) -> _Seen:
-    hint = jnp.maximum(seen.hint, jnp.abs(errors).max(1) * seen.scale.astype(errors.dtype))
+    sizes = _row_maxima(abs(errors)) * seen.scale.astype(errors.dtype)
+    hint = eager.library(errors).maximum(seen.hint, sizes)
     return seen._replace(hint=hint, by_pair=_pair_errors(seen, pairs, errors))
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _choose(
     outline: Outline, suspects: tuple[Chosen, Array], seen: _Seen
 ) -> list[tuple[Chosen, Array]]:
+    xp = eager.library(seen)
+
     def best(scores: Vector, count: int) -> Chosen:
-        sites, highest = best_of_blocks(outline, jnp.where(seen.is_tried, -1, scores))
+        sites, highest = best_of_blocks(outline, xp.where(seen.is_tried, -1, scores))
         return sites[_largest(highest, count)]
 
     half = (COLUMNS - _RANDOM) // 2
     hinted, likely = best(seen.hint, half), _likeliest(suspects, seen.is_tried, half)
-    at_first = jnp.concatenate([_scattered(outline.dim), hinted, likely])
+    at_first = xp.concatenate([_scattered(outline.dim), hinted, likely])
     worst = best(seen.by_site, COLUMNS - 2 * _LEADS)
-    later = jnp.concatenate([worst, hinted[:_LEADS], likely[:_LEADS]])
-    parts = jnp.split(
-        jnp.where(seen.is_tried.any(), later, at_first), COLUMNS // _width(outline.dim)
-    )
-    return [(sites, jnp.diag(seen.scale[sites])) for sites in parts]
+    later = xp.concatenate([worst, hinted[:_LEADS], likely[:_LEADS]])
+    parts = xp.split(xp.where(seen.is_tried.any(), later, at_first), COLUMNS // _width(outline.dim))
+    return [(sites, xp.diag(seen.scale[sites])) for sites in parts]
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _absorb(seen: _Seen, pairs: Pairs, sites: Chosen, image: Image) -> tuple[_Seen, Columns]:
     """The search after it has seen these columns, and the first ones' errors as correlations."""
-    errors, scale, of_mean = image.errors, seen.scale, seen.of_mean
+    xp, errors, scale, of_mean = eager.library(seen), image.errors, seen.scale, seen.of_mean
     if image.deviations is not None:
-        gain = jnp.where(image.deviations > 0, 1 / image.deviations, 0)
-        errors, scale = errors * gain[None], scale.at[sites].set(scale[sites] * gain)
+        gain = xp.where(image.deviations > 0, 1 / image.deviations, 0)
+        errors, scale = errors * gain[None], eager.set_at(scale, sites, scale[sites] * gain)
         if image.shifts is not None:
-            of_mean = jnp.maximum(of_mean, jnp.abs(image.shifts * gain).max())
-    by_pair, errors = (
-        _pair_errors(seen, pairs, errors),
-        errors * scale[:, None].astype(errors.dtype),
+            of_mean = xp.maximum(of_mean, abs(image.shifts * gain).max())
+    by_pair = _pair_errors(seen, pairs, errors)
+    errors = errors * scale[:, None].astype(errors.dtype)
+    sizes = (
+        xp.fmin(abs(errors), np.inf)
+        if xp is np
+        else xp.where(xp.isnan(errors), np.inf, abs(errors))
     )
-    sizes = jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors))
-    by_site = jnp.maximum(seen.by_site, sizes.max(1)).at[sites].max(sizes.max(0))
-    is_tried = seen.is_tried.at[sites].set(True)
+    by_site = eager.max_at(xp.maximum(seen.by_site, _row_maxima(sizes)), sites, sizes.max(0))
+    is_tried = eager.set_at(seen.is_tried, sites, True)
     return _Seen(scale, by_site, is_tried, seen.hint, by_pair, of_mean), errors[:, :_RANDOM]
 
 
-@hardware.quick_jit()
 def _averages(errors: Columns, scale: Vector, root: TriangularRoot | None) -> tuple[Scalar, Scalar]:
     """From the random columns: the mean error of a variance, and the Wasserstein distance."""
-    dim, sites = len(scale), _scattered(len(scale))
-    deviation = jnp.where(scale > 0, 1 / scale, 0).astype(errors.dtype)
-    unit = jnp.where(deviation.max() > 0, deviation.max(), 1)
+    columns, unit, *figures = _in_own_units(errors, scale)
+    return _with_distance(None if root is None else root.whiten(columns), unit, *figures)
+
+
+@eager.eager()
+def _in_own_units(errors: Columns, scale: Vector) -> tuple[Columns, Scalar, Scalar, Scalar]:
+    """Columns of `D` over the largest deviation; that; the mean error; a bound for the distance."""
+    xp, dim, sites = eager.library(errors), len(scale), _scattered(len(scale))
+    deviation = xp.where(scale > 0, 1 / scale, 0).astype(errors.dtype)
+    unit = xp.where(deviation.max() > 0, deviation.max(), 1)
     columns = errors * (deviation / unit)[:, None] * (deviation / unit)[sites][None]
     # Its square is at most √d ‖D‖ (Powers and Størmer), and to second order tr(D V⁻¹ D) / 4.
-    square = dim * jnp.sqrt(jnp.mean(jnp.sum(columns**2, axis=0)))
-    if root is not None:
-        fine = dim * jnp.mean(jnp.sum(root.whiten(columns * unit) ** 2, axis=0)) / 4
-        square = jnp.fmin(square, fine)
-    return jnp.abs(errors[sites, jnp.arange(_RANDOM)]).mean(), unit * jnp.sqrt(square)
+    square = dim * xp.sqrt(eager.column_products(columns, columns).mean())
+    return columns * unit, unit, abs(errors[sites, xp.arange(_RANDOM)]).mean(), square
 
 
-@hardware.quick_jit(3)
+@eager.eager()
+def _with_distance(
+    whitened: Columns | None, unit: Scalar, mean: Scalar, square: Scalar
+) -> tuple[Scalar, Scalar]:
+    xp = eager.library(unit)
+    if whitened is not None:
+        square = xp.fmin(
+            square, len(whitened) * eager.column_products(whitened, whitened).mean() / 4
+        )
+    return mean, unit * xp.sqrt(square)
+
+
+@eager.eager(3)
 def _risky_pairs(outline: Outline, pairs: Pairs, seen: Float[Array, " pairs"], count: int) -> Pairs:
     """In batches: those with the most error `seen`, those that are not linked, and the tightest."""
 
@@ -307,18 +326,19 @@ def _risky_pairs(outline: Outline, pairs: Pairs, seen: Float[Array, " pairs"], c
         sizes = (of_sites * outline.deviation**2).astype(pairs.spread.dtype)
         return pairs.relative(sizes[pairs.first] + sizes[pairs.second]).astype(seen.dtype)
 
+    xp = eager.library(outline)
     missed = over_spread(outline.site_misfits() + 1e-6)
-    tightest = _largest(over_spread(jnp.ones_like(outline.deviation)), count // 8)
-    unlinked = _largest(jnp.where(outline.is_linked, -1 / missed, missed), count // 4)
-    chosen = jnp.concatenate([_largest(seen, count - count // 4 - count // 8), unlinked, tightest])
+    tightest = _largest(over_spread(xp.ones_like(outline.deviation)), count // 8)
+    unlinked = _largest(xp.where(outline.is_linked, -1 / missed, missed), count // 4)
+    chosen = xp.concatenate([_largest(seen, count - count // 4 - count // 8), unlinked, tightest])
     return take(pairs, chosen.reshape(-1, _width(outline.dim)))
 
 
-@hardware.quick_jit()
+@eager.eager()
 def _conclude(
     seen: _Seen, pairs: Pairs, local: Float[Array, "batches k"], averages: tuple[Scalar, Scalar]
 ) -> Findings:
-    worst = seen.by_site.max()
-    by_site = jnp.maximum(seen.by_site, jnp.minimum(seen.hint / 2, worst))
-    by_site = by_site.at[pairs.first].max(local).at[pairs.second].max(local)
+    xp, worst = eager.library(seen), seen.by_site.max()
+    by_site = xp.maximum(seen.by_site, xp.minimum(seen.hint / 2, worst))
+    by_site = eager.max_at(eager.max_at(by_site, pairs.first, local), pairs.second, local)
     return Findings(worst, *averages, local.max(), by_site, seen.of_mean)

@@ -146,7 +146,7 @@ class Factor(PyTree, Summarised):
                 "update keeps the sites; call factor for new ones."
             )
         if isinstance(old, SparseRoot):
-            root = _widely(law, lambda *both: Approximation.on(*both).root, old.plan)
+            root = _widely(law, lambda *both: Approximation.on(*both).root.trimmed(), old.plan)
         elif self._is_default:
             root = _widely(law, lambda model: _steady_factor(model).astype(given.dtype))
         else:

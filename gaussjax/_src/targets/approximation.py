@@ -6,12 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend import eager, meshes, precision
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
 from gaussjax._src.backend.exceptions import TooLargeError
 from gaussjax._src.backend.pytree import is_traced, namespace, without_gradient
@@ -30,7 +29,7 @@ from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole,
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size
 from gaussjax._src.roots.sparse.plan import Plan, plan_for
 from gaussjax._src.roots.sparse.refine import Attempt, screen, sparse_seconds, work_of
-from gaussjax._src.roots.sparse.root import Inverse, SparseRoot
+from gaussjax._src.roots.sparse.root import Inverse, RoundedRoot, SparseRoot
 from gaussjax._src.targets.model import Model, memoized
 
 DEFAULT_TOL = 1e-2
@@ -57,17 +56,16 @@ def factored_field(model: Model) -> Correlations:
         field = Correlations.of(model.covariance)
         return replace(field, steady=_steady_ridge(model.pairs(), without_gradient(field).scale))
     joint = model.given.joint().covariance(precision.widest(model.given.dtype), model.grain)
-    return Correlations.of(joint.with_nugget(jnp.zeros_like(joint.nugget)))
+    return Correlations.of(joint.with_nugget(precision.cast(np.zeros(joint.dim), joint.dtype)))
 
 
-@jax.jit
+@eager.eager()
 def _steady_ridge(pairs: Pairs, scale: Vector) -> Scalar:
     """Far below the tightest pair's spread, and below a typical second difference's."""
-    spreads = jnp.maximum(pairs.spread, pairs.floor) * scale[pairs.first] ** 2
-    spreads = jnp.where(spreads > 0, spreads, 1)
-    return jnp.minimum(
-        1e-3 * jnp.minimum(spreads.min(), jnp.exp(2 * jnp.log(spreads).mean())), 1e-8
-    )
+    xp = eager.library(scale)
+    spreads = xp.maximum(pairs.spread, pairs.floor) * scale[pairs.first] ** 2
+    spreads = xp.where(spreads > 0, spreads, 1)
+    return xp.minimum(1e-3 * xp.minimum(spreads.min(), xp.exp(2 * xp.log(spreads).mean())), 1e-8)
 
 
 def _stored_dtype(model: Model) -> DType:
@@ -102,11 +100,11 @@ class Approximation(NamedTuple):
     """The law of draws from a root, with any kriging that finishes them."""
 
     model: Model
-    root: SparseRoot
+    root: SparseRoot | RoundedRoot
     kriging: Kriging | None
 
     @classmethod
-    def of(cls, model: Model, root: SparseRoot) -> "Approximation":
+    def of(cls, model: Model, root: SparseRoot | RoundedRoot) -> "Approximation":
         if model.is_factorised:
             return cls(model, root, model.kriging() if model.conditioned else None)
         helper, tightest = observed_preconditioner(model), tightest_pivot(root)
@@ -146,8 +144,10 @@ class Approximation(NamedTuple):
     def error(self) -> Error:
         """This may be traced."""
         dtype = self.model.given.dtype
-        figures = jnp.stack([figure.astype(dtype) for figure in self.findings()[:4]])
-        return as_error(jnp.pad(figures, (1, 0), constant_values=1)[None], dtype)
+        found = self.findings()[:4]
+        xp = namespace(found)
+        figures = xp.stack([xp.asarray(figure).astype(dtype) for figure in found])
+        return as_error(xp.pad(figures, (1, 0), constant_values=1)[None], dtype)
 
 
 @dataclasses.dataclass(frozen=True)

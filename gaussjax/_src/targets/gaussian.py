@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend import eager, meshes, precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Matrix, Real, Vector
 from gaussjax._src.backend.closure import pair_function
 from gaussjax._src.backend.exceptions import public, warn
@@ -130,7 +130,8 @@ class Gaussian(PyTree):
 
         def work(law: Law) -> Array:
             model = law.precise()
-            return of(model if model.is_factorised else model_for(law)).astype(law.given.dtype)
+            found = of(model if model.is_factorised else model_for(law))
+            return eager.converted(found, law.given.dtype)
 
         with meshes.outside_user_mesh(self) as (target,):
             return target._law.working_in(precision.widest(self._given.dtype), work)

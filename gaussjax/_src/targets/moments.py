@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from gaussjax._src.backend import precision
+from gaussjax._src.backend import eager, precision
 from gaussjax._src.backend.aliases import Columns, Vector
 from gaussjax._src.backend.exceptions import TooLargeError
 from gaussjax._src.kriging.predictor import Kriging
@@ -42,7 +42,7 @@ def mean_of(model: Model) -> Vector:
     """In the working precision."""
     if not model.conditioned:
         return precision.cast(model.given.mean, model.dtype)
-    return quickest_kriging(model).mean.astype(model.dtype)
+    return eager.converted(quickest_kriging(model).mean, model.dtype)
 
 
 @memoized
@@ -55,7 +55,7 @@ def variance_of(model: Model) -> Vector:
     is_cheap = model.dim * model.observations**2 <= _EXACT_VARIANCE_WORK
     is_exact = kriging.solver.is_exact and (is_cheap or space is None or model.is_traced)
     if is_exact or space is None:
-        return kriging.variance().astype(model.dtype)
+        return eager.converted(kriging.variance(), model.dtype)
     known = local_variance(kriging.solver, model.law.precise().prior(), space)
     total = known + np.sum(np.asarray(kriging.doubt(), np.float64) ** 2, axis=1)
     is_nothing = total <= NOTHING * np.asarray(model.covariance.variance())

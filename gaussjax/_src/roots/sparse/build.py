@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,18 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, host, meshes, threads
+from gaussjax._src.backend import eager, hardware, host, meshes, threads
 from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.exceptions import TooLargeError, not_positive_semidefinite
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import namespace, take
 from gaussjax._src.linalg.regression import Correlations, regress_blocks
+from gaussjax._src.roots.sparse.passes import Passes
 from gaussjax._src.roots.sparse.plan import Group, Plan
-from gaussjax._src.roots.sparse.root import SparseRoot
+from gaussjax._src.roots.sparse.root import RoundedRoot, SparseRoot
 
 _CHUNKS_A_CALL = 8  # enough to hide the time of a call
+_BLOCKS_A_COPY = 64  # a few megabytes
 
 
 class Parts(NamedTuple):
@@ -91,11 +93,8 @@ def _factorise_group(
 
 
 @hardware.quick_jit(2)
-def _factorise_root(
-    field: Correlations, root: Int[Array, " n"], dtype: DType
-) -> tuple[Array, Array]:
-    _, lower = regress_blocks(field, root[None], root[None, :0])
-    return field.deviation.astype(dtype), lower[0].astype(dtype)
+def _factorise_root(field: Correlations, root: Int[Array, " n"], dtype: DType) -> Array:
+    return regress_blocks(field, root[None], root[None, :0])[1][0].astype(dtype)
 
 
 def _call_size(group: Group, mesh: Mesh | None) -> int:
@@ -104,12 +103,19 @@ def _call_size(group: Group, mesh: Mesh | None) -> int:
     return meshes.device_count(mesh) * _chunk_size(group) * chunks
 
 
+def _one_call(
+    field: Correlations, group: Group, slot_size: int, dtype: DType, mesh: Mesh | None
+) -> Parts:
+    """Up to one call's worth of blocks, always in that one shape."""
+    whole = padded(group, max(len(group.members), _call_size(group, mesh)), field.covariance.dim)
+    return _factorise_group(field, whole, slot_size, dtype, mesh)
+
+
 def factorise_some(
     field: Correlations, group: Group, slot_size: int, dtype: DType, mesh: Mesh | None
 ) -> Parts:
-    """Up to one call's worth of blocks, always in that one shape. The result is on the host."""
-    whole = padded(group, max(len(group.members), _call_size(group, mesh)), field.covariance.dim)
-    found = Parts(*map(meshes.to_host, _factorise_group(field, whole, slot_size, dtype, mesh)))
+    """As `_one_call`, on the host and without the spare blocks."""
+    found = Parts(*map(meshes.to_host, _one_call(field, group, slot_size, dtype, mesh)))
     weights = found.weights[: group.neighbours.size // slot_size]
     return take(found, slice(len(group.members)))._replace(weights=weights)
 
@@ -134,14 +140,14 @@ def factorise_whole(
     """The factor as one computation, which may be traced."""
     plan, groups = for_devices(plan, mesh), []
     count, size = plan.members().shape
-    require_factor_room(count, len(plan.slots()[0]), size, plan.slot_size, dtype, mesh)
+    require_factor_room(count, plan.slot_count(), size, plan.slot_size, dtype, mesh)
     for group in plan.groups:
         blocks, slots = len(group.members), group.neighbours.size // plan.slot_size
         even = padded(group, blocks + -blocks % meshes.device_count(mesh), plan.dim)
         parts = _factorise_group(field, even, plan.slot_size, dtype, mesh)
         groups.append(take(parts, slice(blocks))._replace(weights=parts.weights[:slots]))
     lower, weights, misfit, suspect = map(jnp.concatenate, zip(*groups, strict=True))
-    deviation, root = _factorise_root(field, plan.root, dtype)
+    deviation, root = field.deviation.astype(dtype), _factorise_root(field, plan.root, dtype)
     lower, weights = meshes.split((lower, weights), mesh, axis=1)
     return SparseRoot(plan, deviation, root, lower, weights, misfit, suspect, mesh)
 
@@ -161,13 +167,17 @@ def require_factor_room(
 
 
 class FactorBuilder:
-    """Fills a factor's arrays on the host, so that they are never held twice.
+    """Fills a factor's arrays, whose sizes are rounded up.
+
+    They are on the host, and so are never held twice; but one accelerator with room keeps each
+    call's results until all are there, so that nothing crosses to the host and back.
 
     A job writes the same rows however often it is run, so an interruption spoils nothing.
     """
 
     def __init__(self, field: Correlations, plan: Plan, dtype: DType, mesh: Mesh | None) -> None:
         self.field, self.plan, self.dtype, self.mesh = field, for_devices(plan, mesh), dtype, mesh
+        self._field = field.rounded_up()
         groups, size = self.plan.groups, self.plan.groups[0].members.shape[1]
         self._shares = [group.neighbours.shape[1] // plan.slot_size for group in groups]
         counts = [len(group.members) for group in groups]
@@ -175,12 +185,25 @@ class FactorBuilder:
         self._slots = np.cumsum([0, *np.multiply(counts, self._shares)])
         blocks, slots = int(self._blocks[-1]), int(self._slots[-1])
         require_factor_room(blocks, slots, size, plan.slot_size, dtype, mesh)
-        self.parts = Parts(
-            hardware.host_array((blocks, size, size), dtype),
-            hardware.host_array((slots, size, plan.slot_size), dtype),
-            np.zeros(blocks, np.float32),
-            np.zeros(blocks, np.int32),
-        )
+        self._dim, self._first = eager.rounded_up(plan.dim), eager.rounded_up(len(plan.root))
+        # These follow from the rounded sites if they can, so that all sizes change together.
+        rows = max(blocks, -((len(plan.root) - self._dim) // size)) if blocks else 0
+        slots = rows if slots == blocks else max(rows, eager.rounded_up(slots))
+        self._shapes = [
+            jax.ShapeDtypeStruct((rows, size, size), dtype),
+            jax.ShapeDtypeStruct((slots, size, plan.slot_size), dtype),
+            jax.ShapeDtypeStruct((rows,), np.float32),
+            jax.ShapeDtypeStruct((rows,), np.int32),
+        ]
+        needed = sum(each.size * each.dtype.itemsize for each in self._shapes)
+        is_apart = mesh is None and not hardware.on_cpu()
+        self._stays_on_device = is_apart and 2 * needed <= hardware.free_memory()
+        self._pieces: dict[tuple[int, int], tuple[Parts, Parts]] = {}  # their rows and their values
+        self._parts: Parts | None = None
+        if not self._stays_on_device:
+            self._parts = Parts(
+                *(hardware.host_array(x.shape, x.dtype, True) for x in self._shapes)
+            )
         self._is_missing = [np.ones(count, bool) for count in counts]
 
     def _rows(self, group: int, blocks: np.ndarray) -> Parts:
@@ -189,16 +212,43 @@ class FactorBuilder:
         slots = self._slots[group] + (blocks[:, None] * share + np.arange(share)).ravel()
         return Parts(rows, slots, rows, rows)
 
+    @property
+    def parts(self) -> Parts:
+        """Once every job has been run."""
+        if self._parts is None:
+            parts = Parts(*(jnp.zeros(each.shape, each.dtype) for each in self._shapes))
+            for rows, values in self._pieces.values():
+                parts = _with_rows(parts, rows, values)
+            self._parts, self._pieces = parts, {}
+        return self._parts
+
+    def misfits(self) -> Float[np.ndarray, " blocks"]:
+        return np.asarray(self.parts.misfit)[: self._blocks[-1]]
+
+    def _keep(self, group: int, blocks: np.ndarray, values: Parts) -> None:
+        """`values` may have spare rows, which are dropped."""
+        rows = self._rows(group, blocks)
+        if self._stays_on_device:
+            spare = (len(new) - len(own) for own, new in zip(rows, values, strict=True))
+            rows = Parts(
+                *(
+                    np.append(a, np.full(n, 2**31 - 1)).astype(np.int32)
+                    for a, n in zip(rows, spare, strict=True)
+                )
+            )
+            self._pieces[group, int(blocks[0])] = rows, values
+            return
+        for ours, own, new in zip(self.parts, rows, values, strict=True):
+            ours[own] = meshes.to_host(new)[: len(own)]
+
     def reuse(
         self, group: int, blocks: np.ndarray, other: "FactorBuilder", theirs: tuple[int, np.ndarray]
     ) -> None:
         """Copy blocks that an earlier plan had too."""
-        for part in np.array_split(np.arange(len(blocks)), 1 + len(blocks) // 64):
-            new, old = self._rows(group, blocks[part]), other._rows(theirs[0], theirs[1][part])
-            for ours, rows, source, source_rows in zip(
-                self.parts, new, other.parts, old, strict=True
-            ):
-                ours[rows] = source[source_rows]
+        for part in _batched(np.arange(len(blocks)), _BLOCKS_A_COPY):
+            old = other._rows(theirs[0], np.resize(theirs[1][part], _BLOCKS_A_COPY))
+            values = (source[rows] for source, rows in zip(other.parts, old, strict=True))
+            self._keep(group, blocks[part], Parts(*values))
         self._is_missing[group][blocks] = False
 
     def jobs(self) -> list[tuple[int, np.ndarray]]:
@@ -213,25 +263,42 @@ class FactorBuilder:
     def run(self, jobs: list[tuple[int, np.ndarray]]) -> None:
         def work(group: int, blocks: np.ndarray) -> None:
             chosen = take(self.plan.groups[group], blocks)
-            found = factorise_some(self.field, chosen, self.plan.slot_size, self.dtype, self.mesh)
-            for ours, rows, new in zip(self.parts, self._rows(group, blocks), found, strict=True):
-                ours[rows] = new
+            found = _one_call(self._field, chosen, self.plan.slot_size, self.dtype, self.mesh)
+            self._keep(group, blocks, found)
 
         is_local = self.mesh is None and hardware.on_cpu()
         threads.side_by_side(lambda job: work(*job), jobs, when=is_local)
 
-    def factor(self) -> SparseRoot:
-        deviation, root = _factorise_root(self.field, self.plan.root, self.dtype)
-        if not (np.isfinite(self.parts.misfit).all() and np.isfinite(np.asarray(root)[-1, -1])):
+    def factor(self) -> RoundedRoot:
+        plan, parts, misfit = self.plan, self.parts, self.misfits()
+
+        def filled(table: Numbers, rows: int, none: int = plan.dim) -> np.ndarray:
+            spare = [(0, rows - len(table))] + [(0, 0)] * (table.ndim - 1)
+            return np.pad(table, spare, constant_values=none)
+
+        first = filled(plan.root, self._first)
+        root = _factorise_root(self._field, first, self.dtype)
+        if not (np.isfinite(misfit).all() and np.isfinite(np.asarray(root)[-1, -1])):
             raise not_positive_semidefinite("some neighbouring sites have no Cholesky factor")
-        rows = (
-            None
-            if self.mesh is None
-            else NamedSharding(self.mesh, PartitionSpec(None, meshes.AXIS))
+        slots, (count, width) = len(parts.weights), plan.steps.shape
+        tables = (
+            first,
+            filled(plan.members(), len(parts.lower)),
+            *(filled(table, slots) for table in plan.slots()),
+            filled(plan.steps, slots if width == 1 else count, slots),
         )
-        lower, weights = jax.device_put(self.parts[:2], rows)
-        plan, (misfit, suspect) = jax.device_put((self.plan, self.parts[2:]))
-        return SparseRoot(plan, deviation, root, lower, weights, misfit, suspect, self.mesh)
+        rows = self.mesh and NamedSharding(self.mesh, PartitionSpec(None, meshes.AXIS))
+        deviation = eager.converted(self.field.deviation, self.dtype)
+        numbers = eager.resized(deviation, self._dim), root, *jax.device_put(parts[:2], rows)
+        indices: list[Any] = jax.device_put([*tables, np.int32(count)])
+        passes = Passes(*[*indices[:-1], *numbers, indices[-1], self.mesh])
+        figures = jax.device_put((misfit, np.asarray(parts.suspect)[: len(misfit)]))
+        return RoundedRoot(plan, deviation, passes, *figures)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _with_rows(parts: Parts, rows: Parts, values: Parts) -> Parts:
+    return jax.tree.map(lambda x, at, new: x.at[at].set(new, mode="drop"), parts, rows, values)
 
 
 def _batched(items: np.ndarray, size: int) -> list[np.ndarray]:
@@ -242,7 +309,7 @@ def _batched(items: np.ndarray, size: int) -> list[np.ndarray]:
 
 def factorise_at_once(
     field: Correlations, plan: Plan, dtype: DType, mesh: Mesh | None = None
-) -> SparseRoot:
+) -> RoundedRoot:
     """The factor of a concrete covariance."""
     builder = FactorBuilder(field, jax.device_get(plan), dtype, mesh)
     builder.run(builder.jobs())

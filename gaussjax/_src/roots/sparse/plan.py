@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from gaussjax._src.backend import hardware
+from gaussjax._src.backend import eager, hardware
 from gaussjax._src.backend.aliases import Fields, Numbers
 from gaussjax._src.backend.pytree import has_tracer, record, static
 from gaussjax._src.linalg.pairs import Space, tidy_space
@@ -42,14 +42,17 @@ class Plan:
     slot_size: int = static()
 
     def members(self) -> Int[Array, "blocks size"]:
-        return jnp.concatenate([group.members for group in self.groups])
+        return eager.library(self).concatenate([group.members for group in self.groups])
 
     def slots(self) -> tuple[Int[Array, "slots size"], Int[Array, "slots m"]]:
         """The sites that each slot writes, and those that it reads."""
-        m = self.slot_size
-        writes = [jnp.repeat(g.members, g.neighbours.shape[1] // m, axis=0) for g in self.groups]
+        xp, m = eager.library(self), self.slot_size
+        writes = [xp.repeat(g.members, g.neighbours.shape[1] // m, axis=0) for g in self.groups]
         reads = [group.neighbours.reshape(group.neighbours.size // m, m) for group in self.groups]
-        return jnp.concatenate(writes), jnp.concatenate(reads)
+        return xp.concatenate(writes), xp.concatenate(reads)
+
+    def slot_count(self) -> int:
+        return sum(group.neighbours.size for group in self.groups) // self.slot_size
 
 
 def witness_count(slot_size: int) -> int:
@@ -95,14 +98,8 @@ def _steps(waves: Int[np.ndarray, " slots"], width: int | None) -> Int[np.ndarra
         return order[:, None].astype(np.int32)
     parts = np.split(order, np.cumsum(sizes)[:-1])
     slots = np.concatenate([np.append(part, [len(waves)] * (-len(part) % width)) for part in parts])
-    spare = _rounded_up(len(slots) // width) * width - len(slots)
+    spare = eager.rounded_up(len(slots) // width) * width - len(slots)
     return np.append(slots, [len(waves)] * spare).astype(np.int32).reshape(-1, width)
-
-
-def _rounded_up(count: int) -> int:
-    """One of four sizes an octave, so that new points seldom mean new shapes to compile."""
-    grain = 2 ** max(0, count.bit_length() - 3)
-    return count + -count % grain
 
 
 def to_tables(plan: Plan) -> Fields:

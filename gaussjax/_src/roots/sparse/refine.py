@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, precision
-from gaussjax._src.backend.aliases import DType, Scalar
+from gaussjax._src.backend import eager, precision
+from gaussjax._src.backend.aliases import DType, Numbers, Scalar
 from gaussjax._src.backend.pytree import take
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.costs import Workload
@@ -85,7 +84,7 @@ class Attempt:
             return self.tiers()
         seen = np.pad(by_site, (0, self.plan.dim + 1 - len(by_site)))[members].max(1)
         # The search sees only a few blocks. The others' misfits show what they likely get wrong.
-        misfit = np.asarray(self.builder.parts.misfit)
+        misfit = self.builder.misfits()
         typical = np.sort(misfit)[-1 - len(misfit) // 200]
         errors = np.maximum(seen, misfit * (worst / max(typical, 1e-30)))
         rises = np.minimum(doublings_needed(errors / goal), _MOST_RISE)
@@ -141,7 +140,9 @@ def screen(
         return 1.0, 1, 1.0
     blocks = np.unique(np.linspace(0, len(layout.members) - 1, _SCREENED_BLOCKS).astype(int))
     group = group_of(layout, blocks, NEIGHBOURS, NEIGHBOURS)
-    misfit = np.nan_to_num(factorise_some(field, group, NEIGHBOURS, dtype, None).misfit, posinf=0)
+    misfit = np.nan_to_num(
+        factorise_some(field.rounded_up(), group, NEIGHBOURS, dtype, None).misfit, posinf=0
+    )
     doublings = doublings_needed(_WORST_OVER_TYPICAL * misfit / tol)
     first = work_of(1, layout.size, NEIGHBOURS)
     more = [work_of(1, layout.size, NEIGHBOURS * 2**n) / first for n in doublings.tolist() if n]
@@ -154,6 +155,8 @@ def screen(
     return work, 1 + (typical > 0.01) + (typical > 0.04), reach
 
 
-@hardware.quick_jit()
-def _share_in_reach(field: Correlations, sites: Int[Array, "2 n"]) -> Scalar:
-    return (field.between(sites[0], sites[1]) > precision.eps(field.scale.dtype) / 16).mean()
+@eager.eager()
+def _share_in_reach(field: Correlations, sites: Int[Numbers, "2 n"]) -> Scalar:
+    entries = field.covariance.table(*(take(field.sites, side) for side in sites))
+    correlations = entries * field.scale[sites[0], None] * field.scale[None, sites[1]]
+    return (correlations > precision.eps(field.scale.dtype) / 16).mean()

@@ -1,28 +1,33 @@
-"""Applying a sparse root, `X = deviation * (I - W)⁻¹ L z`. Vectors are columns, in site order."""
+"""A sparse root: in its own sizes, as users hold it, and in rounded ones, as runs use it."""
 
-import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, primitives
+from gaussjax._src.backend import eager, hardware, threads
 from gaussjax._src.backend.aliases import Columns, Vector
-from gaussjax._src.backend.lapack import solve_lower
-from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import record, static
 from gaussjax._src.linalg.pairs import Pairs
 from gaussjax._src.roots.base import Outline, TriangularRoot
+from gaussjax._src.roots.sparse import passes
+from gaussjax._src.roots.sparse.passes import Passes
 from gaussjax._src.roots.sparse.plan import Plan
+
+Pass = Callable[[Passes, Columns], Columns]
+
+# The columns of a pass on a CPU. Under 4 take as long, and the cores share sets of 32.
+_WIDTHS = 4, 16, 32
+_SLOTS_AT_ONCE = 64  # whose comparisons fill a cache
 
 
 @record
 class SparseRoot(TriangularRoot):
-    """With a mesh, each device holds some rows of every block."""
+    """Its shapes follow from its plan alone, whether or not it was traced."""
 
     plan: Plan
     deviation: Vector
@@ -34,157 +39,149 @@ class SparseRoot(TriangularRoot):
     suspect: Int[Array, " blocks"]
     mesh: Mesh | None = static(default=None)
 
+    def _passes(self) -> Passes:
+        plan, numbers = self.plan, (self.deviation, self.root, self.lower, self.weights)
+        return Passes(
+            plan.root, plan.members(), *plan.slots(), plan.steps, *numbers, None, self.mesh
+        )
+
     def colour(self, normals: Columns) -> Columns:
-        return _colour(self, normals)
+        return _applied(passes.colour, self, normals)
 
     def colour_transposed(self, vectors: Columns) -> Columns:
-        return _colour_transposed(self, vectors)
+        return _applied(passes.colour_transposed, self, vectors)
+
+    def whiten(self, vectors: Columns) -> Columns:
+        return _applied(passes.whiten, self, vectors)
+
+    @eager.eager(most=math.inf)
+    def pivots(self) -> Vector:
+        return passes.pivots(self._passes())
 
     def outline(self, pairs: Pairs) -> Outline:
-        return _outline(self, pairs)
+        return _outline(self.plan, self.deviation, self.misfit, self.suspect, pairs)
 
-    @jax.jit
+    def trimmed(self) -> "SparseRoot":
+        return self
+
+
+@hardware.quick_jit(0)
+def _applied(apply: Pass, root: SparseRoot, vectors: Columns) -> Columns:
+    return apply(root._passes(), vectors)
+
+
+@record
+class RoundedRoot(TriangularRoot):
+    """The same, filled up to sizes that many plans share. Callers see only the true ones."""
+
+    plan: Plan
+    deviation: Vector
+    passes: Passes
+    misfit: Float[Array, " blocks"]
+    suspect: Int[Array, " blocks"]
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.passes.mesh
+
+    def colour(self, normals: Columns) -> Columns:
+        return _by_columns(passes.colour, self.passes, normals)
+
+    def colour_transposed(self, vectors: Columns) -> Columns:
+        return _by_columns(passes.colour_transposed, self.passes, vectors)
+
+    def covariance_times(self, vectors: Columns) -> Columns:
+        return _by_columns(passes.covariance_times, self.passes, vectors)
+
     def whiten(self, vectors: Columns) -> Columns:
-        innovations = _innovations(self, vectors * self._scale())
-        return _by_block(self, innovations, solve_lower)
+        return _by_columns(passes.whiten, self.passes, vectors)
 
-    def _scale(self) -> Float[Array, "d 1"]:
-        is_live = self.deviation > 0
-        return jnp.where(is_live, 1 / jnp.where(is_live, self.deviation, 1), 0)[:, None]
-
-    @jax.jit
     def pivots(self) -> Vector:
-        blocks = jnp.diagonal(self.lower, axis1=1, axis2=2)[..., None]
-        return _in_site_order(self.plan, jnp.diagonal(self.root)[:, None], blocks)[:, 0]
+        return eager.resized(passes.pivots(self.passes), self.dim)
+
+    def outline(self, pairs: Pairs) -> Outline:
+        return _outline(self.plan, self.deviation, self.misfit, self.suspect, pairs)
+
+    def trimmed(self) -> SparseRoot:
+        plan, parts, size = self.plan, self.passes, len(self.plan.root)
+        root = eager.resized(parts.root, size, size)
+        lower = eager.resized(parts.lower, len(self.misfit))
+        weights = eager.resized(parts.weights, plan.slot_count())
+        figures = self.misfit, self.suspect
+        return SparseRoot(
+            jax.device_put(plan), self.deviation, root, lower, weights, *figures, parts.mesh
+        )
 
 
 @record
 class Inverse:
-    """The inverse of a factor's covariance, with the triangles inverted once for many products."""
+    """The inverse of a root's covariance, with the triangles inverted once for many products."""
 
-    parts: SparseRoot
+    parts: Passes
 
     @staticmethod
-    def of(factor: SparseRoot) -> "Inverse":
-        root, lower = _inverted(factor.root), _inverted(factor.lower)
-        return Inverse(dataclasses.replace(factor, root=root, lower=lower))
+    def of(root: RoundedRoot) -> "Inverse":
+        return Inverse(passes.inverted(root.passes))
 
     def times(self, vectors: Columns) -> Columns:
-        return _inverse_times(self.parts, vectors)
+        return _by_columns(passes.inverse_times, self.parts, vectors)
 
 
-@jax.jit
-def _inverted(lower: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n n"]:
-    return solve_lower(
-        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    )
+def _by_columns(apply: Pass, parts: Passes, vectors: Columns) -> Columns:
+    """`apply`, in one of a few shapes."""
+    dim, count = vectors.shape
+    if hardware.on_cpu() and eager.is_local(parts, vectors):
+        return _side_by_side(apply, parts, vectors)
+    # A pass holds several copies of its vectors, so large ones go a part at a time.
+    width = hardware.even_share(count, max(16, hardware.batch_entries() // dim))
+    width = max(_WIDTHS[0], eager.rounded_up(width))
+
+    def work(start: int) -> Columns:
+        own = vectors if count <= width else eager.part(vectors, start, start + width, 1)
+        found = jax.block_until_ready(apply(parts, eager.resized(own, parts.dim, width)))
+        return eager.resized(found, dim, own.shape[1])
+
+    return eager.joined([work(start) for start in range(0, count, width)], 1)
 
 
-@hardware.quick_jit()
-def _inverse_times(parts: SparseRoot, vectors: Columns) -> Columns:
-    scaled = vectors * parts._scale()
-    innovations = _propagate(parts, scaled, transposed=False, minus=scaled)
-    both = _by_block(parts, innovations, lambda each, x: _transposed_times(each, matmul(each, x)))
-    return _propagate(parts, both, transposed=True, minus=both) * parts._scale()
+def _side_by_side(apply: Pass, parts: Passes, vectors: Columns) -> Columns:
+    given, (dim, count) = np.asarray(vectors), vectors.shape
+    widths = [width for width in _WIDTHS if width <= max(16, hardware.batch_entries() // dim)]
+    width = next((width for width in widths if width >= count), widths[-1])
+
+    def work(start: int) -> np.ndarray:
+        own = given[:, start : start + width]
+        whole = hardware.host_array((parts.dim, width), given.dtype, is_zeroed=True)
+        whole[:dim, : own.shape[1]] = own
+        return np.asarray(apply(parts, jax.device_put(whole)))[:dim, : own.shape[1]]
+
+    if count == width:
+        return jax.device_put(work(0))
+    found = hardware.host_array((dim, count), np.result_type(given, parts.deviation.dtype))
+
+    def fill(start: int) -> None:
+        found[:, start : start + width] = work(start)
+
+    threads.side_by_side(fill, range(0, count, width))
+    return jax.device_put(found)
 
 
-def _read(vectors: Array, index: Int[Array, "*shape"]) -> Array:
-    """Rows of `vectors`. No site's weight is zero, so it may read anything."""
-    return vectors.at[index].get(mode="clip")
-
-
-def _transposed_times(
-    matrices: Float[Array, "*blocks n m"], vectors: Float[Array, "*blocks n k"]
-) -> Float[Array, "*blocks m k"]:
-    """A CPU copies whatever it transposes, so that falls on the smaller arrays."""
-    if vectors.shape[-1] < matrices.shape[-2]:
-        return matmul(vectors.mT, matrices).mT
-    return matmul(matrices.mT, vectors)
-
-
-def _whole(array: Array, mesh: Mesh | None) -> Array:
-    return (
-        array
-        if mesh is None
-        else jax.lax.with_sharding_constraint(array, jax.NamedSharding(mesh, jax.P()))
-    )
-
-
-def _in_site_order(plan: Plan, root: Float[Array, "root k"], blocks: Array) -> Columns:
-    sites = jnp.concatenate([plan.root, plan.members().ravel()])
-    rows = (
-        jnp.zeros(plan.dim, np.int32)
-        .at[sites]
-        .set(jnp.arange(len(sites), dtype=np.int32), mode="drop")
-    )
-    return jnp.concatenate([root, blocks.reshape(len(sites) - len(root), root.shape[1])])[rows]
-
-
-def _by_block(
-    factor: SparseRoot, vectors: Columns, apply: Callable[[Array, Array], Array]
-) -> Columns:
-    """`apply(L, vectors)`, for the root and for every block."""
-    plan = factor.plan
-    root, blocks = apply(factor.root, vectors[plan.root]), _read(vectors, plan.members())
-    return _in_site_order(plan, root, _whole(apply(factor.lower, blocks), factor.mesh))
-
-
-def _innovations(factor: SparseRoot, vectors: Columns) -> Columns:
-    """`(I - W) vectors`."""
-    writes, reads = factor.plan.slots()
-    predicted = _whole(matmul(factor.weights, _read(vectors, reads)), factor.mesh)
-    return vectors.at[writes].add(-predicted, mode="drop")
-
-
-def _propagate(
-    factor: SparseRoot, vectors: Columns, transposed: bool, minus: Columns | None = None
-) -> Columns:
-    """`(I - W)⁻¹ vectors`, or else `vectors - W minus`, a step of slots at a time."""
-    plan = factor.plan
-    if not len(plan.steps):
-        return vectors
-    writes, reads = plan.slots()
-    sources, targets = (writes, reads) if transposed else (reads, writes)
-
-    def step(vectors: Columns, slots: Int[Array, " width"]) -> tuple[Columns, None]:
-        weights, rows = _read(factor.weights, slots), _read(sources, slots)
-        known = _read(vectors, rows) if minus is None else -_read(minus, rows)
-        change = _whole((_transposed_times if transposed else matmul)(weights, known), factor.mesh)
-        rows = targets.at[slots].get(mode="fill", fill_value=plan.dim)
-        return vectors.at[rows].add(change, mode="drop"), None
-
-    return primitives.scan(step, vectors, jnp.asarray(plan.steps), reverse=transposed)[0]
-
-
-@hardware.quick_jit()
-def _colour(factor: SparseRoot, normals: Columns) -> Columns:
-    factor, normals = primitives.alike(factor, normals)
-    # As a linear solve it is differentiated through `_innovations`, and its loop keeps no tape.
-    correlated = jax.lax.custom_linear_solve(
-        lambda vectors: _innovations(factor, vectors),
-        _by_block(factor, normals, matmul),
-        lambda _, vectors: _propagate(factor, vectors, transposed=False),
-        lambda _, vectors: _propagate(factor, vectors, transposed=True),
-    )
-    return correlated * factor.deviation[:, None]
-
-
-@hardware.quick_jit()
-def _colour_transposed(factor: SparseRoot, vectors: Columns) -> Columns:
-    gathered = _propagate(factor, vectors * factor.deviation[:, None], transposed=True)
-    return _by_block(factor, gathered, _transposed_times)
-
-
-@hardware.quick_jit()
-def _outline(factor: SparseRoot, pairs: Pairs) -> Outline:
-    plan, dim = factor.plan, factor.dim
+@eager.eager(most=math.inf)
+def _outline(plan: Plan, deviation: Vector, misfit: Array, suspect: Array, pairs: Pairs) -> Outline:
+    xp, dim = eager.library(deviation), plan.dim
     members, (writes, reads) = plan.members(), plan.slots()
-    blocks = jnp.arange(len(members), dtype=np.int32)[:, None]
-    block_of = jnp.full(dim + 1, -1, np.int32).at[members].set(blocks).at[dim].set(-2)
-    partner = jnp.full(dim + 1, dim, np.int32).at[pairs.first].set(pairs.second)
-    reads_partner = (partner[writes][:, :, None] == reads[:, None]).any(2)
-    is_read = block_of[partner[reads]] == block_of[writes[:, :1]]
-    is_linked = (block_of == block_of[partner]).at[writes].max(reads_partner).at[reads].max(is_read)
-    return Outline(
-        factor.deviation, plan.root, members, factor.misfit, factor.suspect, is_linked[pairs.first]
+    blocks = xp.arange(len(members), dtype=np.int32)[:, None]
+    block_of = eager.set_at(eager.set_at(xp.full(dim + 1, -1, np.int32), members, blocks), dim, -2)
+    partner = eager.set_at(xp.full(dim + 1, dim, np.int32), pairs.first, pairs.second)
+    wanted, step = partner[writes], _SLOTS_AT_ONCE if xp is np else max(1, len(reads))
+    reads_partner = xp.concatenate(
+        [
+            (wanted[at : at + step, :, None] == reads[at : at + step, None]).any(2)
+            for at in range(0, max(1, len(reads)), step)
+        ]
     )
+    is_read = block_of[partner][reads] == block_of[writes[:, :1]]
+    is_linked = block_of == block_of[partner]
+    for sites, is_so in ((writes, reads_partner), (reads, is_read)):
+        is_linked = eager.set_at(is_linked, xp.where(is_so, sites, dim), True)
+    return Outline(deviation, plan.root, members, misfit, suspect, is_linked[pairs.first])

@@ -1,0 +1,218 @@
+"""Concrete work that compiles nothing for a new size.
+
+Compiling takes a tenth of a second and some megabytes for each function and each shape. So on a
+CPU, a function marked `eager` is run by NumPy, unless it is traced or so large that compiling pays.
+It is written once, against `library(...)`. What only XLA can do, such as a kernel's entries, it
+asks for in pieces of a fixed shape, or in sizes that are `rounded_up`.
+"""
+
+import contextvars
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import hardware, threads
+from gaussjax._src.backend.aliases import DType, Numbers
+from gaussjax._src.backend.pytree import has_tracer, is_traced, take
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# On an array of more entries, NumPy's separate passes take longer than compiling one.
+MOST_ENTRIES = 2**23
+_SIZES_AN_OCTAVE = 4  # which waste a tenth on average
+
+_is_inside = contextvars.ContextVar("is_inside", default=False)
+
+
+def rounded_up(count: int) -> int:
+    """One of a few sizes an octave, so that a new size seldom means a new shape to compile."""
+    grain = max(1, 2 ** count.bit_length() // (2 * _SIZES_AN_OCTAVE))
+    return count + -count % grain
+
+
+def library(*trees: Any) -> Any:
+    """Within an `eager` function: NumPy if that is running it, and else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_local(*trees: Any) -> bool:
+    """Whether results computed from `trees` will be concrete, and on one device."""
+    if has_tracer(trees) or is_traced():
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array))
+    return all(len(array.sharding.device_set) == 1 for array in arrays)
+
+
+def on_host(tree: T) -> T:
+    """NumPy's view of each array, which on a CPU is no copy."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, Array) else leaf, tree)
+
+
+def _on_device(tree: T) -> T:
+    def put(leaf: Any) -> Any:
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    return jax.tree.map(put, tree)
+
+
+def eager(
+    *static_argnums: int,
+    most: float = MOST_ENTRIES,
+    otherwise: Callable[..., Any] | None = None,
+) -> Callable[[Function], Function]:
+    """As `jit`, but NumPy runs it on a CPU if no array has over `most` entries.
+
+    Callers get JAX's arrays either way, unless NumPy is running them too. Where NumPy is not used,
+    `otherwise` is called in its place, if given.
+    """
+
+    def decorate(function: Function) -> Function:
+        compiled = otherwise or hardware.quick_jit(*static_argnums)(function)
+
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            arrays = [item for at, item in enumerate(arguments) if at not in static_argnums]
+            if not (hardware.on_cpu() and is_local(arrays)):
+                return compiled(*arguments)
+            is_nested = _is_inside.get()
+            if not is_nested and any(np.size(x) > most for x in jax.tree.leaves(arrays)):
+                return compiled(*arguments)
+            given = [x if at in static_argnums else on_host(x) for at, x in enumerate(arguments)]
+            context = contextvars.copy_context()  # which no interruption can leave changed
+            found = context.run(_by_numpy, function, given)
+            return found if is_nested else _on_device(found)
+
+        return cast(Function, run)
+
+    return decorate
+
+
+def _by_numpy(function: Callable[..., T], arguments: list[Any]) -> T:
+    _is_inside.set(True)
+    with np.errstate(all="ignore"):  # as in XLA
+        return function(*arguments)
+
+
+def in_pieces(program: Callable[..., T], size: int, rows: Any, *shared: Any) -> T:
+    """`program(rows, *shared)` on the host, for one that treats each row alone, `size` at once."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def work(start: int) -> T:
+        piece = filled(take(rows, slice(start, start + size)), size)
+        return take(on_host(program(piece, *shared)), slice(count - start))
+
+    pieces = threads.side_by_side(work, range(0, count, size))
+    return pieces[0] if count <= size else jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+
+
+def filled(tree: T, count: int) -> T:
+    """Every leaf with its last row repeated, up to `count` rows. A kernel is finite on those."""
+
+    def fill(leaf: Numbers) -> Numbers:
+        xp, spare = library(leaf), count - len(leaf)
+        return xp.concatenate([leaf, xp.repeat(leaf[-1:], spare, axis=0)]) if spare else leaf
+
+    return jax.tree.map(fill, tree)
+
+
+@eager(1, 2, most=math.inf)
+def _resized(array: Numbers, shape: tuple[int, ...], fill: float) -> Numbers:
+    corner = tuple(map(slice, map(min, shape, array.shape)))
+    if library(array) is jnp:
+        spare = [(0, max(0, new - old)) for new, old in zip(shape, array.shape, strict=True)]
+        return jnp.pad(array[corner], spare, constant_values=array.dtype.type(fill))
+    if shape[0] <= len(array) and shape[1:] == array.shape[1:]:
+        return array[corner]
+    new = hardware.host_array(shape, array.dtype, is_zeroed=True)
+    if fill:
+        new[...] = fill
+    new[corner] = array[corner]
+    return new
+
+
+def resized(array: Numbers, *lengths: int, fill: float = 0) -> Array:
+    """With its first axes cut or filled up to these lengths."""
+    shape = (*lengths, *array.shape[len(lengths) :])
+    return cast(Array, array if shape == array.shape else _resized(array, shape, fill))
+
+
+@eager(1, 2, 3, most=math.inf)
+def part(array: Numbers, start: int, stop: int | None = None, axis: int = 0) -> Any:
+    return array[(*[slice(None)] * axis, slice(start, stop))]
+
+
+@eager(1, most=math.inf)
+def _joined(parts: list[Numbers], axis: int) -> Numbers:
+    if library(parts) is jnp:
+        return jnp.concatenate(parts, axis)
+    shape = list(parts[0].shape)
+    shape[axis] = sum(each.shape[axis] for each in parts)
+    return np.concatenate(parts, axis, out=hardware.host_array(tuple(shape), parts[0].dtype))
+
+
+def joined(parts: Any, axis: int = 0) -> Array:
+    return cast(Array, parts[0] if len(parts) == 1 else _joined(list(parts), axis))
+
+
+@eager(most=math.inf)
+def rows_of(tree: T, index: Int[Numbers, " n"]) -> T:
+    return take(tree, index)
+
+
+@eager(1, most=math.inf)
+def _converted(array: Numbers, dtype: DType) -> Any:
+    return array.astype(dtype)
+
+
+def converted(array: Array, dtype: DType) -> Array:
+    return array if array.dtype == dtype else _converted(array, np.dtype(dtype))
+
+
+# What the two libraries spell differently. Each returns a new array, and every index must exist.
+
+
+def set_at(array: Any, index: Any, values: Any) -> Any:
+    if library(array, index, values) is jnp:
+        return jnp.asarray(array).at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def add_at(array: Any, index: Any, values: Any) -> Any:
+    if library(array, index, values) is jnp:
+        return jnp.asarray(array).at[index].add(values)
+    np.add.at(array := array.copy(), index, values)
+    return array
+
+
+def max_at(array: Any, index: Any, values: Any) -> Any:
+    if library(array, index, values) is jnp:
+        return jnp.asarray(array).at[index].max(values)
+    np.maximum.at(array := array.copy(), index, values)
+    return array
+
+
+def largest(scores: Float[Numbers, " n"], count: int) -> Any:
+    """The places of the largest scores, largest first. Ties go to the earlier, on any machine."""
+    scores = scores.astype(np.float32)
+    if library(scores) is jnp:
+        return jax.lax.top_k(scores, count)[1]
+    keys = np.where(np.isnan(scores), -np.inf, -scores)
+    places = np.flatnonzero(keys <= np.partition(keys, count - 1)[count - 1])
+    return places[np.argsort(keys[places], kind="stable")[:count]].astype(np.int32)
+
+
+def column_products(a: Float[Numbers, "n k"], b: Float[Numbers, "n k"]) -> Any:
+    """The inner product of each column with its like. NumPy adds rows in turn, so in float64."""
+    if library(a, b) is jnp:
+        return jnp.sum(a * b, axis=0)
+    return np.einsum("nk,nk->k", a, b, dtype=np.float64).astype(a.dtype)

@@ -1,0 +1,164 @@
+"""The compiled passes over a sparse root, `X = deviation * (I - W)⁻¹ L z`.
+
+Vectors are columns, in site order. Absent sites, blocks and slots have no weights, so any number of
+them may fill the arrays up to a size that has been compiled already.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import eager, hardware, primitives
+from gaussjax._src.backend.aliases import Columns, Numbers, Vector
+from gaussjax._src.backend.lapack import solve_lower
+from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import record, static
+
+
+@record
+class Passes:
+    """With a mesh, each device holds some rows of every block."""
+
+    first: Int[Numbers, " root"]  # the sites of the dense root
+    members: Int[Numbers, "blocks size"]
+    writes: Int[Numbers, "slots size"]
+    reads: Int[Numbers, "slots m"]
+    steps: Int[Numbers, "steps width"]
+    deviation: Vector
+    root: Float[Array, "root root"]
+    lower: Float[Array, "blocks size size"]
+    weights: Float[Array, "slots size m"]
+    live_steps: Int[Numbers, ""] | None = None  # if the later ones have no slots
+    mesh: Mesh | None = static(default=None)
+
+    @property
+    def dim(self) -> int:
+        return len(self.deviation)
+
+    def scale(self) -> Float[Array, "d 1"]:
+        is_live = self.deviation > 0
+        return jnp.where(is_live, 1 / jnp.where(is_live, self.deviation, 1), 0)[:, None]
+
+
+def _read(vectors: Numbers, index: Int[Numbers, "*shape"]) -> Array:
+    """Rows of `vectors`. No site's weight is zero, so it may read anything."""
+    return jnp.asarray(vectors).at[index].get(mode="clip")
+
+
+def _transposed_times(
+    matrices: Float[Array, "*blocks n m"], vectors: Float[Array, "*blocks n k"]
+) -> Float[Array, "*blocks m k"]:
+    """A CPU copies whatever it transposes, so that falls on the smaller arrays."""
+    if vectors.shape[-1] < matrices.shape[-2]:
+        return matmul(vectors.mT, matrices).mT
+    return matmul(matrices.mT, vectors)
+
+
+def _whole(array: Array, mesh: Mesh | None) -> Array:
+    if mesh is None:
+        return array
+    return jax.lax.with_sharding_constraint(array, jax.NamedSharding(mesh, jax.P()))
+
+
+def _in_site_order(parts: Passes, root: Float[Array, "root k"], blocks: Array) -> Columns:
+    xp = eager.library(root, blocks)
+    sites = xp.concatenate([parts.first, parts.members.ravel()])
+    places = xp.arange(len(sites), dtype=np.int32)
+    rows = eager.set_at(xp.zeros(parts.dim + 1, np.int32), sites, places)[:-1]
+    return xp.concatenate([root, blocks.reshape(len(sites) - len(root), root.shape[1])])[rows]
+
+
+def _by_block(parts: Passes, vectors: Columns, apply: Callable[[Array, Array], Array]) -> Columns:
+    """`apply(L, vectors)`, for the root and for every block."""
+    root, blocks = apply(parts.root, _read(vectors, parts.first)), _read(vectors, parts.members)
+    return _in_site_order(parts, root, _whole(apply(parts.lower, blocks), parts.mesh))
+
+
+def _innovations(parts: Passes, vectors: Columns) -> Columns:
+    """`(I - W) vectors`."""
+    predicted = _whole(matmul(parts.weights, _read(vectors, parts.reads)), parts.mesh)
+    return vectors.at[parts.writes].add(-predicted, mode="drop")
+
+
+def _propagate(
+    parts: Passes, vectors: Columns, transposed: bool, minus: Columns | None = None
+) -> Columns:
+    """`(I - W)⁻¹ vectors`, or else `vectors - W minus`, a step of slots at a time."""
+    if not len(parts.steps):
+        return vectors
+    sources, targets = (parts.writes, parts.reads) if transposed else (parts.reads, parts.writes)
+    steps, count = jnp.asarray(parts.steps), parts.live_steps
+
+    def step(vectors: Columns, slots: Int[Array, " width"]) -> Columns:
+        weights, rows = _read(parts.weights, slots), _read(sources, slots)
+        known = _read(vectors, rows) if minus is None else -_read(minus, rows)
+        change = _whole((_transposed_times if transposed else matmul)(weights, known), parts.mesh)
+        rows = jnp.asarray(targets).at[slots].get(mode="fill", fill_value=parts.dim)
+        return vectors.at[rows].add(change, mode="drop")
+
+    if count is None or not hardware.on_cpu():
+        return primitives.scan(lambda *x: (step(*x), None), vectors, steps, reverse=transposed)[0]
+
+    def turn(number: Array, vectors: Columns) -> Columns:
+        return step(vectors, steps[count - 1 - number if transposed else number])
+
+    return primitives.fori_loop(np.int32(0), count, turn, vectors)
+
+
+@hardware.quick_jit()
+def colour(parts: Passes, normals: Columns) -> Columns:
+    parts, normals = primitives.alike(parts, normals)
+    # As a linear solve it is differentiated through `_innovations`, and its loop keeps no tape.
+    correlated = jax.lax.custom_linear_solve(
+        lambda vectors: _innovations(parts, vectors),
+        _by_block(parts, normals, matmul),
+        lambda _, vectors: _propagate(parts, vectors, transposed=False),
+        lambda _, vectors: _propagate(parts, vectors, transposed=True),
+    )
+    return correlated * parts.deviation[:, None]
+
+
+@hardware.quick_jit()
+def colour_transposed(parts: Passes, vectors: Columns) -> Columns:
+    gathered = _propagate(parts, vectors * parts.deviation[:, None], transposed=True)
+    return _by_block(parts, gathered, _transposed_times)
+
+
+def covariance_times(parts: Passes, vectors: Columns) -> Columns:
+    return colour(parts, colour_transposed(parts, vectors))
+
+
+@hardware.quick_jit()
+def whiten(parts: Passes, vectors: Columns) -> Columns:
+    return _by_block(parts, _innovations(parts, vectors * parts.scale()), solve_lower)
+
+
+@eager.eager(most=np.inf)
+def pivots(parts: Passes) -> Vector:
+    blocks = parts.lower.diagonal(axis1=1, axis2=2)[..., None]
+    return _in_site_order(parts, parts.root.diagonal()[:, None], blocks)[:, 0]
+
+
+@hardware.quick_jit()
+def inverted(parts: Passes) -> Passes:
+    """With each triangle's inverse in its place, as `inverse_times` needs."""
+
+    def inverse(lower: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n n"]:
+        eye = jnp.eye(lower.shape[-1], dtype=lower.dtype)
+        return solve_lower(lower, jnp.broadcast_to(eye, lower.shape))
+
+    return dataclasses.replace(parts, root=inverse(parts.root), lower=inverse(parts.lower))
+
+
+@hardware.quick_jit()
+def inverse_times(parts: Passes, vectors: Columns) -> Columns:
+    scaled = vectors * parts.scale()
+    innovations = _propagate(parts, scaled, transposed=False, minus=scaled)
+    both = _by_block(parts, innovations, lambda each, x: _transposed_times(each, matmul(each, x)))
+    return _propagate(parts, both, transposed=True, minus=both) * parts.scale()
