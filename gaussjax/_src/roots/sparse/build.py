@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -289,9 +289,12 @@ class FactorBuilder:
         )
         rows = self.mesh and NamedSharding(self.mesh, PartitionSpec(None, meshes.AXIS))
         deviation = eager.converted(self.field.deviation, self.dtype)
-        numbers = eager.resized(deviation, self._dim), root, *jax.device_put(parts[:2], rows)
-        indices: list[Any] = jax.device_put([*tables, np.int32(count)])
-        passes = Passes(*[*indices[:-1], *numbers, indices[-1], self.mesh])
+        sites, members, writes, reads, steps, live = jax.device_put([*tables, np.int32(count)])
+        lower, weights = jax.device_put(parts[:2], rows)
+        wide = eager.resized(deviation, self._dim)
+        passes = Passes(
+            sites, members, writes, reads, steps, wide, root, lower, weights, live, self.mesh
+        )
         figures = jax.device_put((misfit, np.asarray(parts.suspect)[: len(misfit)]))
         return RoundedRoot(plan, deviation, passes, *figures)
 
