@@ -1,6 +1,7 @@
 """The sparse factor's order, its neighbours, and its measured error."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -8,12 +9,17 @@ from scipy.spatial import KDTree
 import gaussjax as gj
 from benchmarks import models, sparse_audit
 from benchmarks.layouts import LAYOUTS
+from gaussjax._src.backend import precision
 from gaussjax._src.linalg import pairs
 from gaussjax._src.linalg.pairs import Space
+from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.error import COLUMNS
+from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole
 from gaussjax._src.roots.sparse.layout import Layout, coarse_to_fine
 from gaussjax._src.roots.sparse.plan import first_plan
+from gaussjax._src.roots.sparse.root import Inverse
 from gaussjax._src.targets.approximation import attempts_needed
+from tests import sparse
 
 DIM = 2500
 
@@ -131,3 +137,18 @@ def test_a_tolerance_out_of_reach_warns_with_the_true_figure(monkeypatch):
     audit = sparse_audit.audit(LAYOUTS["20-D"](DIM), gj.Vecchia())
     assert audit["warned"]
     assert 0.01 < audit["true max"] <= 2 * audit["reported max"]
+
+
+def test_spare_sites_and_blocks_leave_a_root_and_its_inverse_as_they_are():
+    target = sparse.plane(points=sparse.PLANE[:260], nugget=0.1)  # filled up to 320 sites
+    with precision.scope():
+        model = target._law.precise()
+        plan = first_plan(Layout.of(model.law.space(), 16), 16)
+        field, eye = Correlations.of(model.covariance), jnp.eye(260)
+        rounded, whole = (
+            build(field, plan, model.dtype) for build in (factorise_at_once, factorise_whole)
+        )
+        assert len(rounded.passes.lower) > len(whole.lower)
+        covariance = rounded.covariance_times(eye)
+        np.testing.assert_allclose(covariance, whole.covariance_times(eye), atol=1e-12)
+        np.testing.assert_allclose(Inverse.of(rounded).times(covariance), eye, atol=1e-10)

@@ -204,6 +204,7 @@ class FactorBuilder:
             self._parts = Parts(
                 *(hardware.host_array(x.shape, x.dtype, True) for x in self._shapes)
             )
+            self._parts.lower[blocks:] = np.eye(size)  # spare blocks are inverted with the rest
         self._is_missing = [np.ones(count, bool) for count in counts]
 
     def _rows(self, group: int, blocks: np.ndarray) -> Parts:
@@ -217,6 +218,8 @@ class FactorBuilder:
         """Once every job has been run."""
         if self._parts is None:
             parts = Parts(*(jnp.zeros(each.shape, each.dtype) for each in self._shapes))
+            eye = jnp.eye(parts.lower.shape[1], dtype=self.dtype)
+            parts = parts._replace(lower=parts.lower + eye[None])
             for rows, values in self._pieces.values():
                 parts = _with_rows(parts, rows, values)
             self._parts, self._pieces = parts, {}
