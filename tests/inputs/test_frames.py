@@ -132,6 +132,12 @@ def test_the_observations_levels_serve_where_the_target_has_fewer_or_plain_codes
         np.testing.assert_allclose(kriged(seen[:SEEN], sand).mean[SEEN:], exact[SEEN:], atol=1e-5)
 
 
+def test_a_dict_of_scalars_serves_every_row():
+    exact = universal(np.where(np.arange(DIM)[:, None] < SEEN, INDICATORS, [0, 1]))
+    found = kriged({"soil": SOILS[:SEEN]}, {"soil": "sand"})
+    np.testing.assert_allclose(found.mean[SEEN:], exact[SEEN:], atol=1e-5)
+
+
 def test_codes_that_are_categories_only_at_the_target_warn():
     seen = pd.DataFrame({"depth": DATA["depth"], "soil": CODES})
     with pytest.warns(UserWarning, match="column 'soil'.* is categorical, but .* one slope"):

@@ -1,5 +1,6 @@
 """A linear trend with unknown coefficients, from covariates in any units."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ def as_covariates(
     array = frames.read(name, value, schema, is_row=rows == 1)
     frames.warn_if_categorical(name, value, schema)
     columns = array[:, None] if array.ndim == 1 else array
+    if isinstance(value, Mapping) and not any(map(np.ndim, value.values())):
+        columns = namespace(columns).broadcast_to(columns, (rows, columns.shape[1]))
     if columns.ndim != 2 or len(columns) != rows:
         raise ValueError(
             f"{name} has shape {array.shape}. Give ({rows},), or ({rows}, k) for k of them: one "
