@@ -25,10 +25,8 @@ from gaussjax._src.targets.given import Source
 
 EXACT_OBSERVATIONS = 2048
 _SEARCHED_EXACTLY = 700  # beyond, blocks are the quicker
-_ROUGH_NEIGHBOURS, _ROUGH_BLOCKS = (
-    64,
-    256,
-)  # some 6,000 rows, which place a maximum to a few percent
+# Some 6,000 rows, which place a maximum to a few percent.
+_ROUGH_NEIGHBOURS, _ROUGH_BLOCKS = 64, 256
 _FIRST_NEIGHBOURS = 128
 # Rows times neighbours squared, for a likelihood of about a minute; and a dense one of 2 GB.
 _MOST_WORK, _MOST_DENSE = 1.2e11, 8192
@@ -111,9 +109,9 @@ class Problem:
     def refine(self, descend: Descent, packed: Packed) -> Solution:
         count = self.data.count
         plan = Plan(None if count <= EXACT_OBSERVATIONS else _FIRST_NEIGHBOURS)
-        likelihood = self.likelihood(plan, packed)
+        likelihood, before = self.likelihood(plan, packed), 0.0
         while True:
-            gain = 1e-6 if count <= _SEARCHED_EXACTLY else 1e-5 * count**0.5
+            gain = 1e-6 if count <= _SEARCHED_EXACTLY else 5e-3 if plan.neighbours else 1e-4
             found = descend(likelihood, packed, gain)
             packed = found.value.packed
             if found.value.loss == math.inf:
@@ -123,40 +121,30 @@ class Problem:
                 )
             if plan.neighbours is None:
                 return Solution(found, likelihood, plan, found.value, 0.0)
-            enough, closer, closest, error = self._measure(
-                plan, likelihood, found.value, descend.show
-            )
-            if enough == plan:
-                return Solution(found, likelihood, plan, closest, error)
-            plan, likelihood = enough, closer
+            following, closer, closest = self._following(plan, found.value, descend.show)
+            gap = error = _gap(found.value, closest)
+            if following.neighbours and following.axis == plan.axis and gap < before / 3:
+                error *= 3 * gap / before  # over twice the sum of all later gaps, at this rate
+            if error <= tolerance(count) or not _can_follow(following, count):
+                return Solution(
+                    found, likelihood, plan, closest, error if following.neighbours else 0.0
+                )
+            before = gap if following.axis == plan.axis else 0.0
+            plan, likelihood = following, closer
 
-    def _measure(
-        self, plan: Plan, likelihood: Likelihood, value: Value, show: Callable[[float], None]
-    ) -> tuple[Plan, Likelihood, Value, float]:
-        """The first plan from this on that is close to the next; and the next's value and error."""
-        count, packed = self.data.count, value.packed
-        while plan.neighbours is not None:
-            more = 2 * plan.neighbours
-            # A block's matrix is cubed for each of its members, and the dense one only once.
-            plans = [
-                Plan(None)
-                if count <= min(4 * more, _MOST_DENSE)
-                else plan._replace(neighbours=more)
-            ]
-            tried = {x: self._tried(x, packed, show) for x in plans}
-            gap = _gap(value, tried[plans[0]][1])
-            if gap > tolerance(count) and plans[0].neighbours and plan.axis is None:
-                axis = blocks.longest_axis(self.data.points, self._space(packed), more)
-                tried[Plan(more, axis)] = self._tried(Plan(more, axis), packed, show)
-            # Any plan overstates the determinant, and by twice its divergence from the truth.
-            following = min(tried, key=lambda x: tried[x][1].log_determinant)
-            closer, closest = tried[following]
-            gap = _gap(value, closest)
-            is_last = count * (2 * more) ** 2 > _MOST_WORK and count > min(8 * more, _MOST_DENSE)
-            if gap <= tolerance(count) or (is_last and following.neighbours):
-                return plan, likelihood, closest, gap if following.neighbours else 0.0
-            plan, likelihood, value = following, closer, closest
-        return plan, likelihood, value, 0.0
+    def _following(
+        self, plan: Plan, value: Value, show: Callable[[float], None]
+    ) -> tuple[Plan, Likelihood, Value]:
+        """The best plan with twice the neighbours, and its value at the same parameters."""
+        count, packed, more = self.data.count, value.packed, 2 * (plan.neighbours or 0)
+        first = Plan(None if _is_dense_quicker(count, more) else more, plan.axis)
+        tried = {first: self._tried(first, packed, show)}
+        if first.neighbours and plan.axis is None and _gap(value, tried[first][1]) > tolerance(count):
+            axis = blocks.longest_axis(self.data.points, self._space(packed), more)
+            tried[Plan(more, axis)] = self._tried(Plan(more, axis), packed, show)
+        # Any plan overstates the determinant, and by twice its divergence from the truth.
+        best = min(tried, key=lambda x: (tried[x][1].loss == math.inf, tried[x][1].log_determinant))
+        return best, *tried[best]
 
     def _tried(
         self, plan: Plan, packed: Packed, show: Callable[[float], None]
@@ -165,6 +153,17 @@ class Problem:
         value = likelihood.at(packed, rescale=False)
         show(value.loss)
         return likelihood, value
+
+
+def _is_dense_quicker(count: int, neighbours: int) -> bool:
+    """A block's matrix is cubed for each block, and the dense one only once."""
+    return count <= min(8 * neighbours, _MOST_DENSE)
+
+
+def _can_follow(plan: Plan, count: int) -> bool:
+    """Whether it is exact, or a closer one can be afforded to measure it by."""
+    more = 2 * (plan.neighbours or 0)
+    return count * more**2 <= _MOST_WORK or _is_dense_quicker(count, more)
 
 
 def _gap(coarse: Value, fine: Value) -> float:

@@ -55,8 +55,8 @@ class Fit(Summarised):
         nugget: The fitted nugget, or the one that was given.
         coefficients: The constant mean, and then one for each covariate in its own units.
         log_likelihood: At those values, of the data as they were given: a warp's Jacobian is in it.
-        log_likelihood_error: Zero where that is exact. Else how far it lies from the same with
-            half as many neighbours, which usually overstates its error.
+        log_likelihood_error: Zero where that is exact. Else an estimate, from how it changed as
+            the neighbours were doubled, which is usually too large.
         aic: Akaike's criterion; less is better. Under REML, compare it only for one trend.
         warp: None; or the warp, with `forward(values)` and `inverse(warped)`, which work in JAX.
     """

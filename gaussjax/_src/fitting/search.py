@@ -24,7 +24,7 @@ _BASINS = 3
 _MARGIN = 12.0  # a basin whose best is so far below another's is not followed
 _FINE_RUNG, _FINE_MARGIN = math.log(1.12), 6.0  # the same along the range of a compact kernel
 _MOST_ROUNDS = 3
-_ANISOTROPY, _ANGLES = math.log(3), (-0.2, -0.1, 0, 0.1, 0.2)
+_ANISOTROPY, _ANGLES = math.log(3), (-0.15, 0, 0.15)
 
 
 class Search:
@@ -245,8 +245,9 @@ class Search:
                 packed[turn.start + entry] += angle
                 packed[turned[best[turned].argmax()]] += 0.75 * _ANISOTROPY
                 packed[turned[best[turned].argmin()]] -= 0.25 * _ANISOTROPY
-        if tried:
-            yield self._best(tried).packed
+        # What a thin kernel no longer explains may be taken for noise.
+        for starts in zip(*map(self._nuggets, tried), strict=True):
+            yield self._best(starts).packed
 
     def _revived(self, multiplier: Slot) -> Iterator[Packed]:
         """A term afresh, at the best of the scales where it is not now."""

@@ -160,12 +160,12 @@ def working_dtype(array: Numbers) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def copy_in_range(name: str, array: Numbers, dtype: DType) -> Numbers:
+def copy_in_range(name: str, array: Numbers, dtype: DType, may_vanish: bool = False) -> Numbers:
     """A copy to keep, unrounded. Values that would overflow `dtype`, or all vanish, are refused."""
     if has_tracer(array):
         return array
     largest, limits = max(array.max(initial=0), -array.min(initial=0)), np.finfo(dtype)
-    if float(largest) > float(limits.max) or 0 < float(largest) < float(limits.tiny):
+    if float(largest) > float(limits.max) or 0 < float(largest) < float(limits.tiny) * (not may_vanish):
         raise ValueError(
             f"{name} has magnitude {largest:g}, outside the range of {limits.dtype}. "
             "Change its units, or use float64 (enable jax_enable_x64)."
@@ -174,8 +174,11 @@ def copy_in_range(name: str, array: Numbers, dtype: DType) -> Numbers:
 
 
 def copy_vector(name: str, array: Numbers, size: int, dtype: DType) -> Float[Numbers, " size"]:
-    """As `copy_in_range`, with a scalar spread over `size` rows at no cost in memory."""
-    return namespace(array).broadcast_to(copy_in_range(name, array, dtype), (size,))
+    """As `copy_in_range`, with a scalar spread over `size` rows at no cost in memory.
+
+    It is a mean or a nugget, which may be as small as it likes beside the kernel.
+    """
+    return namespace(array).broadcast_to(copy_in_range(name, array, dtype, True), (size,))
 
 
 def compact(vector: Float[Numbers, " d"]) -> Float[Numbers, " d_or_1"]:
