@@ -59,7 +59,9 @@ class Descent:
         jump = np.minimum(reach, 1) * np.exp(np.where(is_linear, self.white_reach - x, -np.inf))
         low = np.where(is_linear, np.expm1(low), low)
         high = np.where(is_linear, np.maximum(np.expm1(high), jump), high)
-        move = _within_box(curvature + np.diag(_DAMPING * ~is_linear), here.slope, low, high)
+        # A nugget's is too slight to shorten any step, and only keeps the curvature positive.
+        damping = np.where(is_linear, 0.1 * np.abs(here.slope) / np.maximum(high, 1), _DAMPING)
+        move = _within_box(curvature + np.diag(damping), here.slope, low, high)
         gain = -move @ (here.slope + curvature @ move / 2)
         return x + np.where(is_linear, np.log1p(move * is_linear), move), float(gain)
 
@@ -85,7 +87,9 @@ class Descent:
                 return Found(here, True)
             if any(each.loss <= here.loss and _is_near(target, each) for each in known):
                 return Found(here, True)
-            trial = likelihood.at(target, slopes=True)
+            # A common multiple would take an entry that presses on its limit ever further past it.
+            is_pressing = (target <= self.low + 1e-6) & (here.slope > tolerance)
+            trial = likelihood.at(target, slopes=True, rescale=not is_pressing.any())
             ratio = (here.loss - trial.loss) / gain
             if ratio < 0.25:
                 moves = np.abs(target - here.packed) / np.where(reach > 0, reach, 1)

@@ -124,7 +124,7 @@ class Problem:
             following, closer, closest = self._following(plan, found.value, descend.show)
             gap = error = _gap(found.value, closest)
             if following.neighbours and following.axis == plan.axis and gap < before / 3:
-                error *= 3 * gap / before  # over twice the sum of all later gaps, at this rate
+                error *= 2 * gap / (before - gap)  # twice the sum of all later gaps, at this rate
             if error <= tolerance(count) or not _can_follow(following, count):
                 return Solution(
                     found, likelihood, plan, closest, error if following.neighbours else 0.0

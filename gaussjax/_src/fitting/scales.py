@@ -14,7 +14,7 @@ from gaussjax._src.linalg.pairs import nearest
 
 _ASKERS = 2048  # they give a mean over near pairs to a few percent
 _MOST_FREQUENCIES, _MOST_READINGS = 20_000, 2048  # a periodogram of a second
-_PEAKS = 3
+_PEAKS, _FEW_FREQUENCIES = 3, 64  # among so few, peaks mean little and all can be tried
 
 
 class Span(NamedTuple):
@@ -99,8 +99,10 @@ class Scales:
             else:  # correlations get to within 1e-8 of one
                 low[slot.entries], high[slot.entries] = -math.log(2e4), math.log(2e4)
                 own = sized[slot.sizes]
-                low[slot.sizes] = own + math.log(1e-9 * self.increment / self.variance)
-                high[slot.sizes] = own + math.log(1e12)
+                # A variance must be free to make up for any other parameter of its term.
+                least = 1e-9 * self.increment / self.variance
+                least, most = (least, 1e12) if slot in self._parameters.whites else (1e-40, 1e40)
+                low[slot.sizes], high[slot.sizes] = own + math.log(least), own + math.log(most)
                 continue
             low[slot.entries], high[slot.entries] = pair
         return low, high
@@ -119,6 +121,8 @@ class Scales:
             return []
         count = int(np.clip(3 * extent / np.median(gaps), 8, _MOST_FREQUENCIES))
         frequencies = (3 + np.arange(count)) / (6 * extent)  # six to a peak, up to Nyquist's
+        if count <= _FEW_FREQUENCIES:
+            return list(-np.log(frequencies))
         series = np.stack([values - values.mean(), np.diff(values, prepend=values[0])], axis=1)
         parts = np.array_split(frequencies, 1 + count // 512)
         power = np.vstack([abs(np.exp(2j * np.pi * np.outer(x, times)) @ series) for x in parts])

@@ -130,7 +130,7 @@ class Search:
         others = self._parameters.of_kind(Kind.PERIOD, Kind.POSITIVE, Kind.RATIO)
         if others:
             base = self._scanned(self._best(self._nuggets(base)), others * 2).packed
-            base = self._evened(base)
+            self._even = base = self._evened(base)
         basins = self._basins(base)
         yield from (value.packed for value in basins)
         # Each length on its own, and like terms apart, since those that start alike never part.
@@ -141,7 +141,18 @@ class Search:
             for slot in self._lengths:
                 apart = self.on_ladder(self.on_ladder(base, 0.7), 0.2, [slot])
                 yield self._best(self._nuggets(apart)).packed
+        for slot in self._parameters.of_kind(Kind.PERIOD):
+            yield from self._cycles(basins[0].packed, slot)
         yield from self._own_starts()
+
+    def _cycles(self, base: Packed, period: Slot) -> Iterator[Packed]:
+        """The best few periods for a plain wave, since a spiky one fits any period somewhat."""
+        ratios = [x for x in self._parameters.of_kind(Kind.RATIO) if x.leaf == period.leaf]
+        base = self._nuggets(self._evened(np.where(self._parameters.mask(ratios), 0, base)))[0]
+        for entry in range(period.size):
+            is_own = np.arange(len(base)) == period.start + entry
+            tried = (self._tried(np.where(is_own, x, base)) for x in self._rungs(period, entry, 0))
+            yield from (value.packed for value in sorted(tried, key=_loss)[:_BASINS])
 
     def _own_starts(self) -> Iterator[Packed]:
         parameters, own = self._parameters, self._own.copy()
