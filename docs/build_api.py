@@ -10,6 +10,7 @@ PAGE = Path(__file__).with_name("api.md")
 MODULES = [gaussjax, gaussjax.kernels, gaussjax.functionals, gaussjax.bounds, gaussjax.plot]
 # Users get these from the library, and never build them.
 RETURNED = {
+    "CrossValidation",
     "Error",
     "Estimate",
     "Factor",

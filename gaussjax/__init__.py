@@ -12,6 +12,7 @@ from gaussjax._src.diagnostics.empirical import Variogram, variogram
 from gaussjax._src.diagnostics.study import MSEStudy, mse_study
 from gaussjax._src.fitting.fit import fit
 from gaussjax._src.fitting.result import Fit
+from gaussjax._src.fitting.validation import CrossValidation
 from gaussjax._src.inputs.geometry import latlon
 from gaussjax._src.inputs.grid import Grid
 from gaussjax._src.linalg.accuracy import Error
@@ -37,6 +38,7 @@ __all__ = [
     "Circulant",
     "ConvergenceWarning",
     "Coordinate",
+    "CrossValidation",
     "Error",
     "Estimate",
     "Factor",

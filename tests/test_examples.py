@@ -23,6 +23,7 @@ from examples import (
     infer_length_scale,
     max_temperature,
     multi_host,
+    nonstationary,
     normal_probability,
     thompson_sampling,
     tightness,
@@ -55,6 +56,15 @@ def test_infer_length_scale():
     truths = {"length_scale": infer_length_scale.LENGTH_SCALE, "nugget": infer_length_scale.NUGGET}
     for name, truth in truths.items():
         assert abs(posterior[name].mean() - truth) < 4 * posterior[name].std() < 2 * truth
+
+
+@pytest.mark.slow
+def test_nonstationary():
+    varying, stationary = nonstationary.main(300)
+    for name, truth in nonstationary.TRUTH.items():
+        assert abs(getattr(varying.kernel, name) - truth) < 4 * varying.stderr[name] < 2 * truth
+    assert varying.aic < stationary.aic - 50
+    assert varying.cross_validate().crps < stationary.cross_validate().crps
 
 
 def test_normal_probability():

@@ -29,7 +29,7 @@ from gaussjax._src.diagnostics.study import MSEStudy
 from gaussjax._src.fitting import blocks, doubt
 from gaussjax._src.fitting.result import Fit
 from gaussjax._src.fitting.validation import CrossValidation
-from gaussjax._src.fitting.warps import BoxCox, NormalScores
+from gaussjax._src.fitting.warps import BoxCox, NormalScores, Warp
 from gaussjax._src.inputs.frames import Coded, Table
 from gaussjax._src.inputs.grid import Grid, GridPlaces
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
@@ -201,6 +201,9 @@ def _reduce(item: Any) -> tuple[Any, ...]:
         return operator.add if isinstance(item, Sum) else operator.mul, (_ANY_KERNEL, 0), state
     if isinstance(item, OnAxes):
         return operator.methodcaller("on", 0), (_ANY_KERNEL,), state
+    if isinstance(item, Warp):  # and a warp is taken from a fit, which has nothing else
+        vars(fit := object.__new__(Fit)).update(warp=item)
+        return operator.attrgetter("warp"), (fit,)
     return copyreg.__newobj__, (type(item),), state  # type: ignore[attr-defined]
 
 
@@ -290,7 +293,7 @@ def register(*modules: types.ModuleType) -> None:
     for kind in _NAMES:
         if not issubclass(kind, tuple):
             kind.__setstate__ = _set_state  # type: ignore[attr-defined]
-        if kind in public or kind in (Sum, Product, OnAxes):
+        if kind in public or kind in (Sum, Product, OnAxes, BoxCox, NormalScores):
             copyreg.pickle(kind, _reduce)
     for path, names in _OLD_NAMES.items():
         for name in itertools.accumulate(path.split("."), "{}.{}".format, initial=__package__):

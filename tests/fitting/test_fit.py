@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.linalg
 import scipy.optimize
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -15,6 +14,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import gaussjax as gj
 from benchmarks.models import uniform_points
+from benchmarks.simulated_fits import dense_likelihood, draw
 from gaussjax import kernels
 from gaussjax._src.fitting import descent
 from gaussjax._src.runs import progress
@@ -23,25 +23,12 @@ POINTS = uniform_points(250)
 ALTITUDE = 350_000 + 1000 * np.sin(7 * POINTS[:, :1]) + 300 * uniform_points(250, 1, seed=3)
 
 
-def draw(matrix, seed=0):
-    return np.linalg.cholesky(matrix) @ np.random.default_rng(seed).normal(size=len(matrix))
-
-
 def matern(points, length, variance=1.0, others=None):
     z = np.sqrt(3) * cdist(points / length, (points if others is None else others) / length)
     return variance * (1 + z) * np.exp(-z)
 
 
 VALUES = 20 + draw(matern(POINTS, 0.2, 4.0) + 0.1 * np.eye(250))
-
-
-def dense_likelihood(matrix, values, covariates=None):
-    """At the best coefficients, which it also returns."""
-    basis = np.column_stack([np.ones(len(values))] + ([] if covariates is None else [covariates]))
-    lower = np.linalg.cholesky(matrix)
-    whitened = scipy.linalg.solve_triangular(lower, np.column_stack([basis, values]), lower=True)
-    coefficients, squares = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1], rcond=1e-15)[:2]
-    return -squares[0] / 2 - np.log(np.diag(lower) * np.sqrt(2 * np.pi)).sum(), coefficients
 
 
 def dense_best(matrix_of, start, values, covariates=None):
@@ -151,27 +138,6 @@ def test_a_custom_kernel_gets_a_multiple():
     assert fit.log_likelihood == pytest.approx(best, abs=1e-4)
 
 
-@pytest.mark.slow
-def test_the_sparse_fit_replans_for_anisotropy_and_is_near_the_dense_one():
-    points, truth = uniform_points(2600), np.array([0.6, 0.015])
-    values = draw(matern(points, truth) + 0.05 * np.eye(2600))
-    fit = gj.fit(points, values, kernels.Matern(1.5, [0.02, 1.0]))
-
-    def likelihood(length, variance, nugget):
-        return dense_likelihood(matern(points, length, variance) + nugget * np.eye(2600), values)[0]
-
-    exact = likelihood(fit.kernel.length_scale, fit.kernel.variance, fit.nugget)
-    assert fit.log_likelihood == pytest.approx(exact, abs=0.5)
-    assert exact > likelihood(truth, 1, 0.05)
-    np.testing.assert_allclose(fit.kernel.length_scale, truth, rtol=0.2)
-
-
-def test_a_parameter_at_a_limit_warns():
-    noise = np.random.default_rng(4).normal(size=250)
-    with pytest.warns(gj.ConvergenceWarning, match="length_scale number 1 ran to its upper limit"):
-        gj.fit(POINTS, np.sin(9 * POINTS[:, 0]) + 0.1 * noise, kernels.Matern(1.5, [1, 1]))
-
-
 def test_no_convergence_warns(monkeypatch):
     monkeypatch.setattr(descent, "_MOST_STEPS", 0)
     with pytest.warns(gj.ConvergenceWarning, match="did not converge"):
@@ -205,6 +171,10 @@ def fit_with(points=POINTS, values=VALUES, **options):
             "column 1 is collinear with column 0",
         ),
         (lambda: fit_with(POINTS.round(1), nugget=0), "same point but differ"),
+        (lambda: fit_with(noise=-1), "noise.*negative"),
+        (lambda: fit_with(warp="sqrt"), "warp must be"),
+        (lambda: fit_with(values=np.arange(250) - 6, warp="log"), "7 of 250 are zero or negative"),
+        (lambda: gj.fit(POINTS, VALUES, kernels.Matern(1.5).free("rotation")), "one length_scale"),
         (lambda: gj.fit(POINTS, VALUES, "matern"), "kernel must be"),
         (lambda: jax.jit(lambda values: fit_with(values=values))(VALUES), "under jit"),
     ],

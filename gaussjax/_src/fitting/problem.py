@@ -139,7 +139,11 @@ class Problem:
         count, packed, more = self.data.count, value.packed, 2 * (plan.neighbours or 0)
         first = Plan(None if _is_dense_quicker(count, more) else more, plan.axis)
         tried = {first: self._tried(first, packed, show)}
-        if first.neighbours and plan.axis is None and _gap(value, tried[first][1]) > tolerance(count):
+        if (
+            first.neighbours
+            and plan.axis is None
+            and _gap(value, tried[first][1]) > tolerance(count)
+        ):
             axis = blocks.longest_axis(self.data.points, self._space(packed), more)
             tried[Plan(more, axis)] = self._tried(Plan(more, axis), packed, show)
         # Any plan overstates the determinant, and by twice its divergence from the truth.

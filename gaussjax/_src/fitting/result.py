@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
+import re
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,9 @@ class Fit(Summarised):
         log_likelihood_error: Zero where that is exact. Else an estimate, from how it changed as
             the neighbours were doubled, which is usually too large.
         aic: Akaike's criterion; less is better. Under REML, compare it only for one trend.
-        warp: None; or the warp, with `forward(values)` and `inverse(warped)`, which work in JAX.
+        warp: None; or the warp. Its `forward(values)` and `inverse(warped)` take arrays of any
+            shape, also under `jit`, `vmap` and `grad`. `inverse` keeps draws and quantiles as
+            such, and turns a mean into a median.
     """
 
     kernel: Kernel
@@ -193,7 +196,8 @@ class Fit(Summarised):
 
     def _rows(self) -> list[tuple[str, str]]:
         with np.printoptions(precision=4, formatter={"float": "{:.4g}".format}):
-            rows = [("kernel", repr(_rounded(self.kernel)))]
+            text = repr(_rounded(self.kernel))
+        rows = [("kernel", re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ", ", text))]  # to paste back
         if self.warp is not None:
             rows.append(("warp", repr(self.warp)))
         fitted = [(each.name, _described(each)) for each in self._estimates]

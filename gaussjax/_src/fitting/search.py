@@ -12,7 +12,7 @@ import numpy as np
 
 from gaussjax._src.fitting.descent import Descent, Found
 from gaussjax._src.fitting.likelihood import Likelihood, Value
-from gaussjax._src.fitting.parameters import Packed, Slot
+from gaussjax._src.fitting.parameters import Mask, Packed, Slot
 from gaussjax._src.fitting.scales import Scales, Span
 from gaussjax._src.kernels.parameters import Kind
 
@@ -37,6 +37,7 @@ class Search:
         self._coloured = [x for x in parameters.stretched if x not in parameters.whites]
         self._own = parameters.start()
         self._even = self._evened(self.on_ladder(self._own, 0.5))
+        self._is_size = self._custom_sizes()
         sized = np.where(parameters.stretches > 0, self._even, self._own)
         reach = self._even + math.log(scales.increment / scales.variance)
         self.descend = Descent(parameters, *scales.limits(sized), reach, show)
@@ -58,19 +59,38 @@ class Search:
         for slot in parameters.of_kind(Kind.MATRIX):
             variances = scales.variances_along(slot.axes[0], slot.shape[0])
             packed[slot.sizes] = np.log(np.nan_to_num(variances / scales.variance, nan=1.0))
-        silent = np.where(parameters.stretches > 0, -np.inf, packed)
-        rest = 0.0 if parameters.is_scalable else self.likelihood.first_matrix(silent)
+        silent = np.where(parameters.stretches, -np.inf, packed)
+        rest = 0.0 if parameters.is_scalable else self._unstretched(packed)
         for slot in parameters.stretched:
             size = 1.0
             if slot.leaf is not None:
                 alone = np.where(parameters.mask([slot]), packed, silent)
-                matrix = self.likelihood.first_matrix(alone) - rest
-                # By its increments, since a variance may grow with the distance from the origin.
-                size = matrix.diagonal().mean()
-                size = size - matrix.mean() if np.ptp(matrix) > 1e-12 * size else size
+                size = _size(self.likelihood.first_matrix(alone) - rest)
             count = 1 if slot in parameters.whites else len(self._coloured)
             packed[slot.sizes] += math.log(scales.variance / count / size) if size > 0 else 0
         return packed
+
+    def _unstretched(self, packed: Packed) -> np.ndarray:
+        """The covariance of the terms that have no free variance of ours."""
+        return self.likelihood.first_matrix(np.where(self._parameters.stretches, -np.inf, packed))
+
+    def _custom_sizes(self) -> Mask:
+        """Which of a user's own parameters raise the variance of such terms."""
+        found = self._parameters.mask(self._parameters.of_kind(Kind.POSITIVE))
+        before = self._unstretched(self._own).trace() if found.any() else 0
+        for entry in np.flatnonzero(found):
+            raised = self._own + (np.arange(len(found)) == entry)
+            found[entry] = self._unstretched(raised).trace() > 1.1 * before
+        return found
+
+    def _levelled(self, packed: Packed) -> Packed:
+        """With those such that the terms vary as much as the values do, were they a power law."""
+        if not self._is_size.any():
+            return packed
+        now, raised = (_size(self._unstretched(packed + x * self._is_size)) for x in (0, 1))
+        if not 0 < 1.1 * now < raised < math.inf:
+            return packed
+        return packed + self._is_size * math.log(self._scales.variance / now, raised / now)
 
     def _with_nugget(self, packed: Packed, share: float) -> Packed:
         part = share * self._scales.increment / self._scales.variance
@@ -129,7 +149,7 @@ class Search:
         base = self._even
         others = self._parameters.of_kind(Kind.PERIOD, Kind.POSITIVE, Kind.RATIO)
         if others:
-            base = self._scanned(self._best(self._nuggets(base)), others * 2).packed
+            base = self._scanned(self._best(self._nuggets(self._levelled(base))), others * 2).packed
             self._even = base = self._evened(base)
         basins = self._basins(base)
         yield from (value.packed for value in basins)
@@ -191,8 +211,10 @@ class Search:
             for entry in range(slot.size):
                 is_own = np.arange(len(value.packed)) == slot.start + entry
                 rungs = self._rungs(slot, entry, value.packed[slot.start + entry])
-                tried = (self._tried(np.where(is_own, rung, value.packed)) for rung in rungs)
-                value = min([value, *tried], key=_loss)
+                moved = [np.where(is_own, rung, value.packed) for rung in rungs]
+                if slot.kind is Kind.POSITIVE and not self._is_size[is_own].any():
+                    moved = list(map(self._levelled, moved))
+                value = min([value, *map(self._tried, moved)], key=_loss)
         return value
 
     def _rungs(self, slot: Slot, entry: int, now: float) -> Iterable[float]:
@@ -304,6 +326,12 @@ class Search:
             sides = (path.get(number + side, (math.inf,))[0] for side in (-1, 1))
             if number and loss <= min(sides) and loss < self.best.value.loss + 1:
                 yield packed
+
+
+def _size(matrix: np.ndarray) -> float:
+    """By its increments, since a variance may grow with the distance from the origin."""
+    size = float(matrix.diagonal().mean())
+    return size - matrix.mean() if np.ptp(matrix) > 1e-12 * size else size
 
 
 def _loss(value: Value) -> float:

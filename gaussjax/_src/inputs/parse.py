@@ -165,7 +165,9 @@ def copy_in_range(name: str, array: Numbers, dtype: DType, may_vanish: bool = Fa
     if has_tracer(array):
         return array
     largest, limits = max(array.max(initial=0), -array.min(initial=0)), np.finfo(dtype)
-    if float(largest) > float(limits.max) or 0 < float(largest) < float(limits.tiny) * (not may_vanish):
+    if float(largest) > float(limits.max) or 0 < float(largest) < float(limits.tiny) * (
+        not may_vanish
+    ):
         raise ValueError(
             f"{name} has magnitude {largest:g}, outside the range of {limits.dtype}. "
             "Change its units, or use float64 (enable jax_enable_x64)."

@@ -41,6 +41,8 @@ def plus_minus(value: float, stderr: float) -> str:
     decimals = 1 - math.floor(math.log10(stderr))
     if 0 <= decimals <= 6:
         return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
+    if -4 <= decimals < 0 and abs(value) < 1e9:
+        return f"{round(value, decimals) + 0:.0f} ± {round(stderr, decimals):.0f}"
     digits = decimals + 1 + math.floor(math.log10(abs(value) or stderr))
     return f"{value:.{min(max(digits, 1), 15)}g} ± {stderr:.2g}"
 

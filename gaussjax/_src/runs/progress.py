@@ -43,6 +43,7 @@ class Progress:
             self._change = status.change
             self._bar.write(status.change, file=sys.stderr)
         if (status.label, status.total) != (self._label, self._bar.total):
+            self._bar.initial = 0  # or the reset would show a negative rate
             self._bar.reset(status.total)
             self._bar.initial = status.done
         self._label, self._bar.n = status.label, status.done
