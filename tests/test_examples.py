@@ -25,6 +25,7 @@ from examples import (
     multi_host,
     nonstationary,
     normal_probability,
+    reservoir,
     thompson_sampling,
     tightness,
 )
@@ -86,6 +87,14 @@ def test_fields(tmp_path):
 def test_conditional_simulation(tmp_path):
     draws, survey, elevation = conditional_simulation.main(6, 50, tmp_path / "terrain.png")
     assert np.abs(np.asarray(draws)[:, survey] - elevation[survey]).max() < 1
+
+
+@pytest.mark.slow
+def test_reservoir(tmp_path):
+    cubes, target = reservoir.main((30, 24, 16), 4, 50, tmp_path / "reservoir.png")
+    scores = (cubes.reshape(50, -1) - np.asarray(target.mean)[None]) ** 2 / target.variance[None]
+    each = np.mean(np.asarray(scores), axis=1)
+    assert abs(each.mean() - 1) < 4 * each.std() / 50**0.5 < 0.3
 
 
 @pytest.mark.slow

@@ -215,7 +215,9 @@ def test_moving_rounded_sites_onto_the_lattice_counts_in_the_error():
     target = Gaussian.from_points(points, kernels.Matern(1.5, [0.2, 0.05], 2.0, rotation=0.6))
     error = gj.sample(KEY, target, 4000, method=Circulant()).error
     true = 2 * matern32(distances(points, points, [0.2, 0.05], 0.6))
-    worst, local = true_errors(law_of_draws(target, Circulant())[1], true, points)
+    turn = np.array([[np.cos(0.6), -np.sin(0.6)], [np.sin(0.6), np.cos(0.6)]])
+    scaled = points @ turn / [0.2, 0.05]  # a site's nearest is so in the kernel's own metric
+    worst, local = true_errors(law_of_draws(target, Circulant())[1], true, scaled)
     assert local > 1e-3
     np.testing.assert_allclose([error.max, error.local], [worst, local], rtol=0.3)
 

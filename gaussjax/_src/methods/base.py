@@ -202,6 +202,10 @@ class Method(abc.ABC):
         """The method that repeats a run of this one, which reported the method `used`."""
         return used
 
+    def _traced_complaint(self, error: Error) -> str | None:
+        """What traced draws prove to have fallen short of, once their error is known."""
+        return None
+
     def _obstacle(self, request: Request) -> str | None:
         """Why it does not apply, as the message of an error."""
         return None

@@ -87,6 +87,15 @@ class Structured(Method):
         lack = self._lack(structure_of(request.model.law))
         return lack and f"method: {name} {lack} Otherwise use Vecchia(), or leave method out."
 
+    def _traced_complaint(self, error: Error) -> str | None:
+        if (size := max(np.max(error.max), np.max(error.local))) <= self.tol:
+            return None
+        return (
+            f"{type(self).__name__} left an error of {size:.1e}, above tol = {self.tol:.1e}: under "
+            "jit, vmap or grad its work is fixed in advance. Make the same call outside them, or "
+            "use Vecchia(neighbors=256)."
+        )
+
     def _seconds(self, work: Workload) -> float:
         return _TYPICAL_STRETCH * work.dim * work.draws * node_seconds(work.dtype)
 

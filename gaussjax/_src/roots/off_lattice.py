@@ -1,10 +1,10 @@
 """A few sites off a lattice, such as wells, drawn after it.
 
-Each is regressed on its nearest nodes, after Bailey, Bandyopadhyay and Nychka (2022), and also on
-the nearest of the other sites that come before it in a random order.
+Each is regressed on a window of nodes round it, after Bailey, Bandyopadhyay and Nychka (2022), and
+also on the nearest of the other sites that come before it in a random order. Every window has the
+same covariances, so one factor serves them all, and a window may have thousands of nodes.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -15,8 +15,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from gaussjax._src.backend import hardware, primitives
+from gaussjax._src.backend import hardware, precision, primitives
 from gaussjax._src.backend.aliases import Columns, DType, Vector
+from gaussjax._src.backend.lapack import solve_lower
+from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import record
 from gaussjax._src.inputs.lattice import Lattice, Places, strides
 from gaussjax._src.linalg.pairs import nearest
@@ -27,7 +29,7 @@ from gaussjax._src.roots.torus import LagKernel, Shape
 
 Metric = Float[np.ndarray, "q q"]
 
-_CANDIDATES = 3  # nodes round a cell, for each that one of its sites takes
+_MOST_EARLIER = 32  # other sites that one leans on; the nodes screen off the rest
 _MOST_IN_A_STEP = 256
 
 
@@ -82,46 +84,17 @@ class ExtendedRoot(Root):
         return jnp.vstack([self.lattice.colour_transposed(parts[0] + on_field), on_normals])
 
 
-def stencil(metric: Metric, box: Shape, count: int) -> Int[np.ndarray, "offsets q"]:
-    """From a cell's first corner: its corners, and then the `count` nodes nearest to its centre."""
-    is_live = np.array(box) > 1
-    corners = np.array(list(itertools.product(*(range(1 + live) for live in is_live))))
-    extents, radius = np.sqrt(np.diagonal(np.linalg.pinv(metric))), metric.diagonal().min() ** 0.5
-    while True:
-        reach = np.where(is_live, np.minimum(np.ceil(radius * extents), count), 0).astype(int)
-        if np.prod(2 * reach + 2.0) > 8 * 2 ** len(box) * count or (reach == count * is_live).all():
-            break
-        radius *= 1.5
-    offsets = np.indices(2 * reach + 1 + is_live).reshape(len(box), -1).T - reach
-    offsets = offsets[((offsets < 0) | (offsets > 1)).any(1)]
-    order = np.argsort(_squares(offsets - is_live / 2, metric), kind="stable")
-    return np.vstack([corners, offsets[order[:count]]])
+def window_for(metric: Metric, box: Shape, count: int) -> Shape:
+    """The sides, all even, of a window of about `count` nodes.
 
-
-def _squares(lags: Float[np.ndarray, "*n q"], metric: Metric) -> Float[np.ndarray, "*n"]:
-    return np.sum((lags @ metric) * lags, axis=-1)
-
-
-def margins(metric: Metric, box: Shape, count: int) -> Int[np.ndarray, " q"]:
-    """The nodes on either side of a site that its `count` nearest take up."""
-    return np.abs(stencil(metric, box, count)).max(0)
-
-
-def _nearest_nodes(
-    position: Places, box: Shape, metric: Metric, count: int
-) -> tuple[Int[np.ndarray, "e m q"], Bool[np.ndarray, "e m"]]:
-    """Its cell's corners and the nearest others, for each site; and which are in the box."""
-    offsets, sizes = stencil(metric, box, _CANDIDATES * count), np.array(box)
-    corners, found = 2 ** int(np.sum(sizes > 1)), []
-    for part in np.array_split(position, 1 + len(position) * len(offsets) // 2**20):
-        nodes = np.clip(np.floor(part), 0, np.maximum(sizes - 2, 0)).astype(int)[:, None] + offsets
-        squares = _squares(nodes - part[:, None], metric)
-        squares[((nodes < 0) | (nodes >= sizes)).any(2)] = np.inf
-        squares[:, :corners] = -1
-        order = np.argsort(squares, axis=1, kind="stable")[:, :count, None]
-        found.append(np.take_along_axis(nodes, order, axis=1))
-    nodes = np.concatenate(found)
-    return np.clip(nodes, 0, sizes - 1), np.asarray(((nodes >= 0) & (nodes < sizes)).all(2))
+    Its shape is halfway between a cube of nodes and a cube of length scales. With flat cells the
+    latter has too few layers: for a spherical kernel of 40 × 40 × 10 cells, four times the error.
+    """
+    extents = np.diagonal(np.linalg.pinv(metric)) ** 0.25
+    sides = np.where(np.array(box) > 1, 2, 1)
+    while sides.prod() < count:
+        sides[np.argmin(np.where(sides > 1, (sides + 1) / extents, np.inf))] += 2
+    return tuple(sides.tolist())
 
 
 def _nearest_earlier(points: Places, count: int) -> tuple[Int[np.ndarray, "e n"], np.ndarray]:
@@ -146,43 +119,67 @@ def _nearest_earlier(points: Places, count: int) -> tuple[Int[np.ndarray, "e n"]
 
 
 def extended(
-    root: CirculantRoot, kernel: LagKernel, lattice: Lattice, metric: Metric, count: int
+    root: CirculantRoot, kernel: LagKernel, lattice: Lattice, metric: Metric, window: Shape
 ) -> ExtendedRoot:
-    """Each site takes `count` nodes, and half as many of the others."""
-    others, steps = lattice.others, lattice.steps
-    units = np.where(steps > 0, steps, np.ptp(others, axis=0) + 1e-300)
-    position = others / units
-    nodes, is_node = _nearest_nodes(position * (steps > 0), lattice.shape, metric, count)
+    others, steps, box = lattice.others, lattice.steps, np.array(lattice.shape)
+    position = others / np.where(steps > 0, steps, np.ptp(others, axis=0) + 1e-300)
+    sides = np.minimum(window, box)
+    corners = np.clip(np.floor(position) + 1 - sides // 2, 0, box - sides).astype(np.int64)
+    offsets = np.indices(sides).reshape(len(box), -1).T
     values, vectors = np.linalg.eigh(metric)
-    earlier, order = _nearest_earlier(position @ (vectors * np.abs(values) ** 0.5), count // 2)
-    near = np.hstack([nodes * steps, others.take(earlier, axis=0, mode="clip"), others[:, None]])
-    is_there = np.hstack([is_node, earlier < len(others), np.ones((len(others), 1), bool)])
-    lags = (near - others[:, None]).astype(kernel.steps.dtype)
-    weights, spread = _regressed(kernel, lags, is_there, root.dtype)
-    tables = (jnp.asarray(x, np.int32) for x in (nodes @ strides(lattice.shape), earlier, order))
-    nodes_at, earlier_at, order_at = tables
-    return ExtendedRoot(root, nodes_at, earlier_at, weights, spread, order_at)
+    count = min(math.prod(window) // 2, _MOST_EARLIER)
+    earlier, order = _nearest_earlier(position @ (vectors * np.abs(values) ** 0.5), count)
+    near = np.hstack([others.take(earlier, axis=0, mode="clip"), others[:, None]])
+    is_there = np.hstack([earlier < len(others), np.ones((len(others), 1), bool)])
+    points = (
+        x.astype(kernel.steps.dtype) for x in (offsets * steps, near - (corners * steps)[:, None])
+    )
+    weights, spread = _regressed(kernel, *points, is_there, root.dtype)
+    jumps = np.array(strides(lattice.shape))
+    nodes = (corners @ jumps)[:, None] + offsets @ jumps
+    nodes_at, earlier_at, order_at = (x.astype(np.int32) for x in (nodes, earlier, order))
+    return ExtendedRoot(
+        root, *jax.device_put((nodes_at, earlier_at)), weights, spread, jax.device_put(order_at)
+    )
 
 
-@hardware.quick_jit(3)
+@hardware.quick_jit(4)
 def _regressed(
-    kernel: LagKernel, points: Float[Array, "e m q"], is_there: Bool[Array, "e m"], dtype: DType
-) -> tuple[Float[Array, "e m-1"], Float[Array, " e"]]:
-    """The last of each row's points, given the others."""
+    kernel: LagKernel,
+    window: Float[Array, "m q"],
+    points: Float[Array, "e n+1 q"],
+    is_there: Bool[Array, "e n+1"],
+    dtype: DType,
+) -> tuple[Float[Array, "e m+n"], Float[Array, " e"]]:
+    """The last of each row's points, given the window's nodes and the others."""
     (total, rows), variance = is_there.shape, kernel.variance()
-    unit = jnp.where(variance > 0, variance, 1)
+    unit, eye = jnp.where(variance > 0, variance, 1), jnp.eye(rows, dtype=bool)[None]
+    # Above the rounding of what a smooth kernel's window leaves unexplained.
+    ridge = 1e-11 if window.dtype == precision.WIDE else 1e-5
 
-    def among(points: Array, is_there: Array) -> Array:
-        sites = jax.lax.optimization_barrier(kernel.features(points))
-        matrix = jax.vmap(jax.vmap(kernel.kernel._pair, (None, 0)), (0, None))(sites, sites)
-        return jnp.where(is_there[:, None] & is_there[None], matrix / unit, 0)
+    def correlations(a: Array, b: Array) -> Array:
+        sites = jax.lax.optimization_barrier((kernel.features(a), kernel.features(b)))
+        pairs = jax.vmap(jax.vmap(kernel.kernel._pair, (None, 0)), (0, None))
+        return pairs(*sites) * ((1 - ridge) / unit)
+
+    lower = regress(correlations(window, window)[None], 0.0, 0).lower[0]
 
     def solve(chunk: Array) -> tuple[Array, Array]:
-        found = regress(jax.vmap(among)(points[chunk], is_there[chunk]), 0.0, rows - 1)
-        return found.weights[:, 0], found.lower[:, 0, 0]
+        near, there = points[chunk], is_there[chunk]
+        cross = correlations(near.reshape(-1, near.shape[-1]), window)
+        white = solve_lower(lower, jnp.where(there.reshape(-1, 1), cross, 0).T).T
+        white = white.reshape(*there.shape, -1)
+        among = jnp.where(there[..., None] & there[:, None], jax.vmap(correlations)(near, near), 0)
+        left = jnp.where(eye, 1, among) - matmul(white, white.mT)
+        deviation = jnp.sqrt(jnp.maximum(jnp.diagonal(left, axis1=1, axis2=2), ridge))
+        found = regress(left / deviation[..., None] / deviation[:, None], 0.0, rows - 1)
+        on_earlier = found.weights[:, 0] * deviation[:, -1:] / deviation[:, :-1]
+        rest = white[:, -1] - jnp.sum(on_earlier[..., None] * white[:, :-1], axis=1)
+        on_nodes = solve_lower(lower, rest.T, transposed=True).T
+        return jnp.hstack([on_nodes, on_earlier]), found.lower[:, 0, 0] * deviation[:, -1]
 
-    size = hardware.even_share(total, hardware.tile_entries() // rows**2)
+    size = hardware.even_share(total, hardware.tile_entries() // (rows * len(window)))
     chunks = np.minimum(np.arange(total + -total % size, dtype=np.int32), total - 1)
     weights, spread = jax.lax.map(solve, chunks.reshape(-1, size))
     spread = spread.ravel()[:total] * jnp.where(variance > 0, jnp.sqrt(unit), 0)
-    return weights.reshape(-1, rows - 1)[:total].astype(dtype), spread.astype(dtype)
+    return weights.reshape(len(chunks), -1)[:total].astype(dtype), spread.astype(dtype)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from gaussjax._src.backend import meshes, precision
 from gaussjax._src.backend.aliases import Count, DType, FilePath, Numbers
-from gaussjax._src.backend.exceptions import public
+from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
 from gaussjax._src.backend.pytree import cached_property, concretely, has_tracer
 from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error
@@ -81,6 +81,8 @@ class Samples(Result):
                         "covariance is indefinite, or is singular under Cholesky. Make the same "
                         "call outside jit and vmap to learn which."
                     )
+                if complaint := self.method._traced_complaint(self.error):
+                    warn(complaint, ConvergenceWarning)
             self._was_traced = False
         return self._values
 

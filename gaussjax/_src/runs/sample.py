@@ -115,7 +115,8 @@ def _traced(law: Law, seed: Seed, count: int, method: Method | None, mesh: Mesh 
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)
         position = sampler.start_ready()
         values = sampler.values(position)
-        return values, sampler.report(position).method, np.int32(model.dtype.itemsize)
+        warn_of(report := sampler.report(position))
+        return values, report.method, np.int32(model.dtype.itemsize)
 
     def measure(model: Model, seed: Seed) -> Error:
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)

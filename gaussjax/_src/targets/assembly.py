@@ -42,6 +42,7 @@ from gaussjax._src.roots.composite import CompositeRoot, Term
 from gaussjax._src.roots.error import measure
 from gaussjax._src.targets.approximation import MEAN_ERROR, observed_preconditioner
 from gaussjax._src.targets.factor_roots import (
+    WINDOWS,
     Cost,
     FactorBuilder,
     FactorRoot,
@@ -54,10 +55,8 @@ from gaussjax._src.targets.sketch import WATCHED_OBSERVATIONS
 from gaussjax._src.targets.structure import structure_of
 from gaussjax._src.targets.working_precision import surveyed
 
-# Each level aims this many times lower, and gives sites off the lattice twice the neighbours.
-_TIGHTENING, _LEVELS = 8, 5
-_NEIGHBOURS = 32  # leave a well in the plane an error of 1e-3, for an exponential kernel
-_STALLED = 0.7  # a level that leaves this share of the error is not worth another
+_TIGHTENING = 16  # each level aims this many times lower
+_STALLED = 0.7  # a level that leaves this share of the error is not worth having
 _NEAR_SITES = 4  # to an observation: a cell's corners in the plane
 # Under so many sites × observations, or so many for each normal, exact covariances spread sooner.
 _FEW_ENTRIES, _FEW_ENTRIES_A_NORMAL = 2**24, 32
@@ -280,10 +279,15 @@ class Assembler:
         return model.memo[key]
 
     def improved(self, old: Assembly) -> Assembly | None:
-        if old.level + 1 == _LEVELS or any(x.is_short for term in old.terms for x in term):
+        if any(x.is_short for term in old.terms for x in term):
             return None
-        new = self._measured(self._assemble(old.level + 1, old.cost), old.history)
-        return new if new.size < _STALLED * old.size else None
+        for level in range(old.level + 1, len(WINDOWS)):
+            new = self._measured(self._assemble(level, old.cost), old.history)
+            if new.size < _STALLED * old.size:
+                return new
+            if not self.model.conditioned:
+                break
+        return None
 
     def restored(self, fields: Fields) -> Assembly:
         history = tuple(map(tuple, fields["history"].tolist()))
@@ -313,7 +317,7 @@ class Assembler:
                     model,
                     factor,
                     self.tol / _TIGHTENING**level / len(term),
-                    _NEIGHBOURS * 2 ** min(level, 3),
+                    level,
                     self._nugget_share,
                     lambda numbering: numbering.of(sites, structure.shape).astype(np.int32),
                     functools.partial(ledger.propose, math.prod(widths) // widths[place]),

@@ -30,7 +30,7 @@ from gaussjax._src.roots.dense import DenseRoot, dense_seconds
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 from gaussjax._src.roots.sparse.plan import from_tables, to_tables
 from gaussjax._src.roots.sparse.refine import sparse_seconds
-from gaussjax._src.roots.torus import LagKernel, Torus, Wrap, stretched, tori_to_try
+from gaussjax._src.roots.torus import LagKernel, Shape, Torus, Wrap, stretched, tori_to_try
 from gaussjax._src.targets.approximation import Approximation, Refiner
 from gaussjax._src.targets.given import Given, Source
 from gaussjax._src.targets.model import Law, Model
@@ -50,6 +50,9 @@ _NARROW_NODES = 2**24  # above, a float64 spectrum would set the job's memory
 _TORUS_COPIES = 5  # the amplitude, the noise, its transform, and a draw as it is cut out
 # In covariance entries, measured on a CPU: a normal with its share of an FFT; a node to embed.
 _DRAW_ENTRIES, _EMBED_ENTRIES = 24, 120
+# Nodes in a window at each level. The first leave a well in the plane an error of 1e-3. In space, a
+# spherical kernel of 40 × 40 × 10 cells has 1e-2 with the second and 3e-3 with the third.
+WINDOWS = (32, 128, 512, 2048)
 # The default gives up on tori when the failed ones have taken this share of another method's time.
 _MOST_WASTE = 0.2
 
@@ -91,7 +94,7 @@ class FactorBuilder:
     model: Model
     factor: AxisFactor
     goal: float
-    neighbours: int  # of a site off the lattice
+    level: int  # of the window round a site off the lattice
     nugget_share: float
     audited: Callable[[Numbering], Int[np.ndarray, " s"]]
     # Called before any work, with the seconds to set up and the normals in a draw. It may raise.
@@ -115,9 +118,10 @@ class FactorBuilder:
 
     def again(self, recipe: Fields) -> FactorRoot:
         if recipe["kind"] == "circulant":
-            lattice, kernel = self._lattice(recipe["margins"]), self._lags(recipe["precision"])
+            window = tuple(recipe["window"].tolist())
+            lattice, kernel = self._lattice(window), self._lags(recipe["precision"])
             torus = Torus(tuple(recipe["torus"].tolist()), Wrap(recipe["wrap"]))
-            return self._on_torus(lattice, self._embed(kernel, lattice, torus), recipe, False)
+            return self._on_torus(lattice, window, self._embed(kernel, lattice, torus), recipe)
         if recipe["kind"] == "sparse":
             return self._sparse(recipe)
         return self._white() if recipe["kind"] == "white" else self._dense()
@@ -187,9 +191,9 @@ class FactorBuilder:
         steps = np.array([spacing.step for spacing in self.factor.spacings or ()])
         return LagKernel(self.factor.kernel._cast(dtype), precision.cast(steps, dtype))
 
-    def _lattice(self, margins: Int[np.ndarray, " q"]) -> Lattice:
-        spacings = self.factor.spacings or []
-        return lattice_of(self.factor.projection.sites, spacings, margins.tolist())
+    def _lattice(self, window: Shape) -> Lattice:
+        margins = [side // 2 for side in window]
+        return lattice_of(self.factor.projection.sites, self.factor.spacings or [], margins)
 
     def _metric(self) -> off_lattice.Metric:
         kernel = self._lags(self._wide)
@@ -205,15 +209,20 @@ class FactorBuilder:
     def _circulant(self, term: list[AxisFactor], must_be_fft: bool) -> FactorRoot | None:
         """On the smallest torus that meets the goal, or else the best."""
         own = tuple(spacing.nodes for spacing in self.factor.spacings or ())
-        margins = np.zeros(len(own), int)
+        window = (1,) * len(own)
         if self.model.conditioned:
-            margins = off_lattice.margins(self._metric(), own, self.neighbours)
-        lattice, kernel = self._lattice(margins), self._lags(self._wide)
+            level = max(self.level, 2 if sum(side > 1 for side in own) > 2 else 0)
+            window = off_lattice.window_for(self._metric(), own, WINDOWS[level])
+        lattice, kernel = self._lattice(window), self._lags(self._wide)
 
         def done(found: Embedded, torus: Torus, is_short: bool) -> FactorRoot:
-            recipe = {"torus": np.array(torus.shape), "wrap": int(torus.wrap), "margins": margins}
+            recipe = {
+                "torus": np.array(torus.shape),
+                "wrap": int(torus.wrap),
+                "window": np.array(window),
+            }
             recipe = {"kind": "circulant", "precision": str(found.worst.dtype), **recipe}
-            return self._on_torus(lattice, found, recipe, is_short)
+            return self._on_torus(lattice, window, found, recipe, is_short)
 
         boxes = [x.nodes for factor in term for x in factor.spacings or () if x.nodes > 1]
         if has_tracer(kernel) or math.prod(boxes) <= _SMALL_NODES:
@@ -222,7 +231,7 @@ class FactorBuilder:
             nodes, enough = self.audited(lattice.numbering), _TAIL_SHARE * self.goal
             found, wrap = embed_best(kernel, nodes, enough, lattice.shape, shape, self.model.dtype)
             if has_tracer(found):
-                return self._on_torus(lattice, found, {}, False)
+                return self._on_torus(lattice, window, found, {})
             if _size(found) <= self.goal:
                 return done(found, Torus(shape, Wrap(int(wrap))), False)
         best, wasted = None, 0.0
@@ -260,18 +269,25 @@ class FactorBuilder:
         return seconds
 
     def _on_torus(
-        self, lattice: Lattice, found: Embedded, recipe: Fields, is_short: bool
+        self,
+        lattice: Lattice,
+        window: Shape,
+        found: Embedded,
+        recipe: Fields,
+        is_short: bool = False,
     ) -> FactorRoot:
         root: Root = (plain := CirculantRoot(found.amplitude, lattice.shape))
         setup, rates = plain.width * _EMBED_ENTRIES * costs.rates().entry, costs.rates(WIDE)
-        if others := len(lattice.others):
-            rows = 1.5 * self.neighbours
-            setup += others * rates.wide * (rows**3 / 3 + 100 * rows**2) * rates.batched
+        others, nodes = len(lattice.others), math.prod(window)
+        if others:
+            setup += (
+                rates.wide * rates.batched * (nodes**3 / 3 + 32 * others * nodes * (nodes + 200))
+            )
             self.propose(setup, plain.width)
             kernel = self._lags(self._wide)
-            root = off_lattice.extended(plain, kernel, lattice, self._metric(), self.neighbours)
+            root = off_lattice.extended(plain, kernel, lattice, self._metric(), window)
         reading = Reading(found.worst, 0.0, found.covariance)
-        cost = Cost(setup, others * self.neighbours * 8 * rates.entry / root.width)
+        cost = Cost(setup, others * nodes * 8 * rates.entry / root.width)
         return FactorRoot(root, lattice.numbering, lambda: reading, recipe, cost, is_short)
 
 
