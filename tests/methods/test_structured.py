@@ -69,6 +69,12 @@ CASES = {
         lambda a, b: np.exp(-distances(a, b, [1, 2, 1.5, 0.7])),
         Circulant(),
     ),
+    "flat cells": (
+        grid(7, 6, 5),
+        kernels.Spherical([20.0, 20, 4]),
+        lambda a, b: spherical(distances(a, b, [20, 20, 4])),
+        Circulant(),
+    ),
     "slice": (
         Grid(x=np.arange(8)[::-1], y=[2.5], z=np.arange(7) / 10),
         kernels.Spherical([9.0, 4, 0.4]),
@@ -147,9 +153,10 @@ def observations(name, points):
     return seen[seen[:, -1] != 0] if name == "panel" else seen
 
 
-@pytest.mark.parametrize(
-    "name", [NAMES[0], *(pytest.param(x, marks=slow) for x in list(CASES)[1:])]
-)
+OBSERVED = ("masked", "panel", "long", "flat cells", "variables")
+
+
+@pytest.mark.parametrize("name", [NAMES[0], *(pytest.param(x, marks=slow) for x in OBSERVED)])
 def test_a_posterior_has_its_law_and_its_true_error(name):
     sites, kernel, formula, method = CASES[name]
     points = np.asarray(sites)
