@@ -42,7 +42,6 @@ from gaussjax._src.roots.composite import CompositeRoot, Term
 from gaussjax._src.roots.error import measure
 from gaussjax._src.targets.approximation import MEAN_ERROR, observed_preconditioner
 from gaussjax._src.targets.factor_roots import (
-    WINDOWS,
     Cost,
     FactorBuilder,
     FactorRoot,
@@ -55,7 +54,7 @@ from gaussjax._src.targets.sketch import WATCHED_OBSERVATIONS
 from gaussjax._src.targets.structure import structure_of
 from gaussjax._src.targets.working_precision import surveyed
 
-_TIGHTENING = 16  # each level aims this many times lower
+_LEVELS, _TIGHTENING = 4, 16  # each aims this many times lower, with larger windows round wells
 _STALLED = 0.7  # a level that leaves this share of the error is not worth having
 _NEAR_SITES = 4  # to an observation: a cell's corners in the plane
 # Under so many sites × observations, or so many for each normal, exact covariances spread sooner.
@@ -281,7 +280,7 @@ class Assembler:
     def improved(self, old: Assembly) -> Assembly | None:
         if any(x.is_short for term in old.terms for x in term):
             return None
-        for level in range(old.level + 1, len(WINDOWS)):
+        for level in range(old.level + 1, _LEVELS):
             new = self._measured(self._assemble(level, old.cost), old.history)
             if new.size < _STALLED * old.size:
                 return new

@@ -50,9 +50,9 @@ _NARROW_NODES = 2**24  # above, a float64 spectrum would set the job's memory
 _TORUS_COPIES = 5  # the amplitude, the noise, its transform, and a draw as it is cut out
 # In covariance entries, measured on a CPU: a normal with its share of an FFT; a node to embed.
 _DRAW_ENTRIES, _EMBED_ENTRIES = 24, 120
-# Nodes in a window at each level. The first leave a well in the plane an error of 1e-3. In space, a
-# spherical kernel of 40 × 40 × 10 cells has 1e-2 with the second and 3e-3 with the third.
-WINDOWS = (32, 128, 512, 2048)
+# Nodes in a window at first; each level has four times as many. They leave a well in the plane an
+# error of 1e-3. In space, a spherical kernel of 40 × 40 × 10 cells has 9e-3 with 600 nodes.
+_PLANE_WINDOW, _SPACE_WINDOW, _LARGEST_WINDOW = 32, 1024, 4096
 # The default gives up on tori when the failed ones have taken this share of another method's time.
 _MOST_WASTE = 0.2
 
@@ -211,8 +211,9 @@ class FactorBuilder:
         own = tuple(spacing.nodes for spacing in self.factor.spacings or ())
         window = (1,) * len(own)
         if self.model.conditioned:
-            level = max(self.level, 2 if sum(side > 1 for side in own) > 2 else 0)
-            window = off_lattice.window_for(self._metric(), own, WINDOWS[level])
+            first = _SPACE_WINDOW if sum(side > 1 for side in own) > 2 else _PLANE_WINDOW
+            count = min(first * 4**self.level, _LARGEST_WINDOW)
+            window = off_lattice.window_for(self._metric(), own, count)
         lattice, kernel = self._lattice(window), self._lags(self._wide)
 
         def done(found: Embedded, torus: Torus, is_short: bool) -> FactorRoot:
