@@ -24,9 +24,10 @@ from gaussjax._src.roots.base import Outline, Root, TriangularRoot, placed
 
 Chosen = Int[Array, " k"]
 
-# A pass costs about as much for these as for one. The first round takes `_RANDOM` of them at random
-# and the rest from hints and suspects, and a later round still takes `_LEADS` from each of those.
-COLUMNS, _RANDOM, _LEADS = 32, 10, 7
+COLUMNS = 32  # a sparse root's pass costs about as much for these as for one
+# The first round takes this share of its columns at random and the rest from hints and suspects. A
+# later round still takes the second share from each of those.
+_RANDOM, _LEADS = 10 / 32, 7 / 32
 # Hints read at most so many covariances, which takes about as long as a pass at 1e5 sites.
 _HINT_ENTRIES = 2**26
 # A small root is quick to apply, so batches of pairs are tried up to the cost of one at this size.
@@ -57,7 +58,7 @@ class Gap(abc.ABC):
 
     # Rounds after the first: under a trace, and at most. They go on while the worst entry grows so.
     traced_rounds, most_rounds, growth = 2, 7, 1.05
-    most_pair_batches = _MOST_PAIR_BATCHES
+    most_pair_batches, columns = _MOST_PAIR_BATCHES, COLUMNS
 
     root: Root
     outline: Outline
@@ -144,9 +145,12 @@ def measure(gap: Gap) -> Findings:
     outline, is_fixed = gap.outline, is_traced(gap.root, gap.scale)
 
     def look(seen: _Seen) -> tuple[_Seen, Columns]:
-        for sites, mixing in reversed(_choose(outline, gap.suspects, seen)):  # the random ones last
+        # The random ones come last.
+        for sites, mixing in reversed(_choose(outline, gap.suspects, seen, gap.columns)):
             image = gap.times(sites, mixing)
-            seen, errors = jax.block_until_ready(_absorb(seen, gap.pairs, sites, image))
+            seen, errors = jax.block_until_ready(
+                _absorb(seen, gap.pairs, sites, image, gap.columns)
+            )
         return seen, errors
 
     seen, errors = look(_hinted(gap))
@@ -160,7 +164,7 @@ def measure(gap: Gap) -> Findings:
         if not new > gap.growth * old:
             break
     count = int(np.clip(_PAIR_SITES // outline.dim, 1, gap.most_pair_batches))
-    batches = _risky_pairs(outline, gap.pairs, seen.by_pair, count * COLUMNS)
+    batches = _risky_pairs(outline, gap.pairs, seen.by_pair, count, gap.columns)
     if is_fixed:
         local = jax.lax.map(gap.local_errors, batches)
     else:
@@ -170,9 +174,9 @@ def measure(gap: Gap) -> Findings:
     return _conclude(seen, batches, local, averages)
 
 
-def _width(dim: int) -> int:
+def _width(dim: int, columns: int) -> int:
     """Columns to compare at once. Each has several copies, so a large root takes half."""
-    return COLUMNS if dim * COLUMNS <= hardware.batch_entries() else COLUMNS // 2
+    return columns if dim * columns <= hardware.batch_entries() else columns // 2
 
 
 def _largest(scores: Float[Array, " n"], count: int) -> Chosen:
@@ -180,8 +184,8 @@ def _largest(scores: Float[Array, " n"], count: int) -> Chosen:
     return eager.library(scores).resize(eager.largest(scores, min(count, len(scores))), (count,))
 
 
-def _scattered(dim: int) -> Int[np.ndarray, " random"]:
-    return np.random.default_rng(1).integers(0, dim, _RANDOM, np.int32)
+def _scattered(dim: int, count: int) -> Int[np.ndarray, " random"]:
+    return np.random.default_rng(1).integers(0, dim, count, np.int32)
 
 
 def _likeliest(suspects: tuple[Chosen, Array], is_barred: Bool[Array, " d"], count: int) -> Chosen:
@@ -201,7 +205,9 @@ def best_of_blocks(outline: Outline, scores: Vector) -> tuple[Chosen, Float[Arra
 
 def _hinted(gap: Gap) -> _Seen:
     seen = _nothing_seen(gap.outline, gap.scale, gap.pairs, gap.hint)
-    for sites, mixing in _mixtures(gap.suspects, gap.scale) if gap.hint is None else ():
+    for sites, mixing in (
+        _mixtures(gap.suspects, gap.scale, gap.columns) if gap.hint is None else ()
+    ):
         seen = jax.block_until_ready(_take_hint(seen, gap.pairs, gap.times(sites, mixing).errors))
     return seen
 
@@ -214,18 +220,20 @@ def _nothing_seen(outline: Outline, scale: Vector, pairs: Pairs, hint: Vector | 
     return _Seen(scale, zeros, zeros < 0, zeros if hint is None else hint, by_pair, zeros[0])
 
 
-@eager.eager()
-def _mixtures(suspects: tuple[Chosen, Array], scale: Vector) -> list[tuple[Chosen, Array]]:
+@eager.eager(2)
+def _mixtures(
+    suspects: tuple[Chosen, Array], scale: Vector, columns: int
+) -> list[tuple[Chosen, Array]]:
     """Many sites, and weights that put each in one column."""
     xp, dim, rng = eager.library(scale), len(scale), np.random.default_rng(2)
-    each = int(np.clip(_HINT_ENTRIES // (dim * COLUMNS), 4, 64))
-    count = each * COLUMNS
+    each = int(np.clip(_HINT_ENTRIES // (dim * columns), 4, 64))
+    count = each * columns
     likely = _likeliest(suspects, xp.zeros(dim, bool), min(count // 2, len(suspects[0])))
     others = np.resize(rng.permutation(dim), count - len(likely)).astype(np.int32)
     sites = xp.concatenate([likely, others])
     sizes = scale[sites] * rng.choice([-1, 1], count).astype(scale.dtype)
-    mixing = xp.tile(xp.eye(COLUMNS, dtype=sizes.dtype), (each, 1)) * sizes[:, None]
-    return [(sites, part) for part in xp.split(mixing, COLUMNS // _width(dim), axis=1)]
+    mixing = xp.tile(xp.eye(columns, dtype=sizes.dtype), (each, 1)) * sizes[:, None]
+    return [(sites, part) for part in xp.split(mixing, columns // _width(dim, columns), axis=1)]
 
 
 def _row_maxima(sizes: Columns) -> Vector:
@@ -248,9 +256,9 @@ def _take_hint(seen: _Seen, pairs: Pairs, errors: Columns) -> _Seen:
     return seen._replace(hint=hint, by_pair=_pair_errors(seen, pairs, errors))
 
 
-@eager.eager()
+@eager.eager(3)
 def _choose(
-    outline: Outline, suspects: tuple[Chosen, Array], seen: _Seen
+    outline: Outline, suspects: tuple[Chosen, Array], seen: _Seen, columns: int
 ) -> list[tuple[Chosen, Array]]:
     xp = eager.library(seen)
 
@@ -258,17 +266,21 @@ def _choose(
         sites, highest = best_of_blocks(outline, xp.where(seen.is_tried, -1, scores))
         return sites[_largest(highest, count)]
 
-    half = (COLUMNS - _RANDOM) // 2
+    random, leads = int(_RANDOM * columns), int(_LEADS * columns)
+    half = (columns - random) // 2
     hinted, likely = best(seen.hint, half), _likeliest(suspects, seen.is_tried, half)
-    at_first = xp.concatenate([_scattered(outline.dim), hinted, likely])
-    worst = best(seen.by_site, COLUMNS - 2 * _LEADS)
-    later = xp.concatenate([worst, hinted[:_LEADS], likely[:_LEADS]])
-    parts = xp.split(xp.where(seen.is_tried.any(), later, at_first), COLUMNS // _width(outline.dim))
+    at_first = xp.concatenate([_scattered(outline.dim, random), hinted, likely])
+    worst = best(seen.by_site, columns - 2 * leads)
+    later = xp.concatenate([worst, hinted[:leads], likely[:leads]])
+    chosen = xp.where(seen.is_tried.any(), later, at_first)
+    parts = xp.split(chosen, columns // _width(outline.dim, columns))
     return [(sites, xp.diag(seen.scale[sites])) for sites in parts]
 
 
-@eager.eager()
-def _absorb(seen: _Seen, pairs: Pairs, sites: Chosen, image: Image) -> tuple[_Seen, Columns]:
+@eager.eager(4)
+def _absorb(
+    seen: _Seen, pairs: Pairs, sites: Chosen, image: Image, columns: int
+) -> tuple[_Seen, Columns]:
     """The search after it has seen these columns, and the first ones' errors as correlations."""
     xp, errors, scale, of_mean = eager.library(seen), image.errors, seen.scale, seen.of_mean
     if image.deviations is not None:
@@ -285,7 +297,8 @@ def _absorb(seen: _Seen, pairs: Pairs, sites: Chosen, image: Image) -> tuple[_Se
     )
     by_site = eager.max_at(xp.maximum(seen.by_site, _row_maxima(sizes)), sites, sizes.max(0))
     is_tried = eager.set_at(seen.is_tried, sites, True)
-    return _Seen(scale, by_site, is_tried, seen.hint, by_pair, of_mean), errors[:, :_RANDOM]
+    random = errors[:, : int(_RANDOM * columns)]
+    return _Seen(scale, by_site, is_tried, seen.hint, by_pair, of_mean), random
 
 
 def _averages(errors: Columns, scale: Vector, root: TriangularRoot | None) -> tuple[Scalar, Scalar]:
@@ -297,13 +310,13 @@ def _averages(errors: Columns, scale: Vector, root: TriangularRoot | None) -> tu
 @eager.eager()
 def _in_own_units(errors: Columns, scale: Vector) -> tuple[Columns, Scalar, Scalar, Scalar]:
     """Columns of `D` over the largest deviation; that; the mean error; a bound for the distance."""
-    xp, dim, sites = eager.library(errors), len(scale), _scattered(len(scale))
+    xp, dim, sites = eager.library(errors), len(scale), _scattered(*errors.shape)
     deviation = xp.where(scale > 0, 1 / scale, 0).astype(errors.dtype)
     unit = xp.where(deviation.max() > 0, deviation.max(), 1)
     columns = errors * (deviation / unit)[:, None] * (deviation / unit)[sites][None]
     # Its square is at most √d ‖D‖ (Powers and Størmer), and to second order tr(D V⁻¹ D) / 4.
     square = dim * xp.sqrt(eager.column_products(columns, columns).mean())
-    return columns * unit, unit, abs(errors[sites, xp.arange(_RANDOM)]).mean(), square
+    return columns * unit, unit, abs(errors[sites, xp.arange(len(sites))]).mean(), square
 
 
 @eager.eager()
@@ -318,20 +331,22 @@ def _with_distance(
     return mean, unit * xp.sqrt(square)
 
 
-@eager.eager(3)
-def _risky_pairs(outline: Outline, pairs: Pairs, seen: Float[Array, " pairs"], count: int) -> Pairs:
+@eager.eager(3, 4)
+def _risky_pairs(
+    outline: Outline, pairs: Pairs, seen: Float[Array, " pairs"], rounds: int, columns: int
+) -> Pairs:
     """In batches: those with the most error `seen`, those that are not linked, and the tightest."""
 
     def over_spread(of_sites: Vector) -> Float[Array, " pairs"]:
         sizes = (of_sites * outline.deviation**2).astype(pairs.spread.dtype)
         return pairs.relative(sizes[pairs.first] + sizes[pairs.second]).astype(seen.dtype)
 
-    xp = eager.library(outline)
+    xp, count = eager.library(outline), rounds * columns
     missed = over_spread(outline.site_misfits() + 1e-6)
     tightest = _largest(over_spread(xp.ones_like(outline.deviation)), count // 8)
     unlinked = _largest(xp.where(outline.is_linked, -1 / missed, missed), count // 4)
     chosen = xp.concatenate([_largest(seen, count - count // 4 - count // 8), unlinked, tightest])
-    return take(pairs, chosen.reshape(-1, _width(outline.dim)))
+    return take(pairs, chosen.reshape(-1, _width(outline.dim, columns)))
 
 
 @eager.eager()

@@ -39,7 +39,7 @@ from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.pairs import GROUPS, Space, by_distance, nearest, rounding_variance
 from gaussjax._src.roots.composite import CompositeRoot, Term
-from gaussjax._src.roots.error import measure
+from gaussjax._src.roots.error import COLUMNS, measure
 from gaussjax._src.targets.approximation import MEAN_ERROR, observed_preconditioner
 from gaussjax._src.targets.factor_roots import (
     Cost,
@@ -60,7 +60,8 @@ _NEAR_SITES = 4  # to an observation: a cell's corners in the plane
 # Under so many sites × observations, or so many for each normal, exact covariances spread sooner.
 _FEW_ENTRIES, _FEW_ENTRIES_A_NORMAL = 2**24, 32
 _TRIAL_DRAWS = 4
-_AUDIT_DRAWS = 200  # a posterior's search takes about as long as so many
+_NARROW_ROOT = 2**19  # normals; a whole search of its posterior takes a second
+_AUDIT_DRAWS = 100  # a wider one's takes about as long as so many
 
 
 class OverBudgetError(Exception):
@@ -70,6 +71,10 @@ class OverBudgetError(Exception):
 class _SampledGap(PosteriorGap):
     # Each column takes whole FFTs, and the hints have seen every audited site.
     most_rounds, spares_a_pass = 0, True
+
+    @property
+    def columns(self) -> int:  # type: ignore[override]
+        return COLUMNS if self.root.width <= _NARROW_ROOT else COLUMNS // 4
 
 
 class _Audited(NamedTuple):
