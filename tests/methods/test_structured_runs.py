@@ -102,7 +102,7 @@ def test_draws_do_not_depend_on_batches_devices_or_interruptions(
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(whole)), whole)
     monkeypatch.setattr(hardware, "batch_of", lambda _: 10)
     batched = draw()
-    stop_after(monkeypatch, _SampleJob, 2, SystemExit)
+    stop_after(monkeypatch, _SampleJob, 3, SystemExit)
     resumed, crashes = through_crashes(lambda: draw(checkpoint=tmp_path / "run"))
     assert crashes > 1
     np.testing.assert_array_equal(resumed, batched)
@@ -119,8 +119,8 @@ def test_an_estimate_is_right_and_resumes(make, method, tmp_path, monkeypatch, s
 
     whole = run(method=method)
     assert_close_to(whole, float(np.mean(target.mean**2 + target.variance)))
-    stop_after(monkeypatch, EstimateJob, 5)
-    with pytest.raises(gj.Interrupted):
+    with monkeypatch.context() as once, pytest.raises(gj.Interrupted):
+        stop_after(once, EstimateJob, 4)
         run(method=method, checkpoint=tmp_path / "run")
     stop_after(monkeypatch, EstimateJob, 4, SystemExit)
     resumed, _ = through_crashes(lambda: run(method=method, checkpoint=tmp_path / "run"))
