@@ -105,12 +105,16 @@ class Structured(Method):
             return None
         if self._obstacle(request) or not self._is_worth_a_bid(structure_of(request.model.law)):
             return None
+        memo, refusal = request.model.memo, (self, work.draws)
+        if request.patience <= memo.get(refusal, 0):
+            return None
         assembler = replace(
             self._assembler(request), can_afford=lambda cost: cost.of(work.draws) < request.patience
         )
         try:
             found = assembler.finished()
         except (OverBudgetError, TooLargeError):
+            memo[refusal] = request.patience
             return None
         return Offer(found.cost.of(work.draws), is_firm=True) if found.size <= self.tol else None
 

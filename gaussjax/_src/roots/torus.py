@@ -24,7 +24,7 @@ Shape = tuple[int, ...]
 Lags = Numbers  # of shape (n, q), in steps
 
 # Lags at which a kernel's reach is read: 16 an octave, so that it is known to 4 %.
-_PROBES = 2.0 ** (np.arange(31 * 16) / 16)
+_PROBES = np.ceil(2.0 ** (np.arange(31 * 16) / 16))
 # How far a cut-off kernel runs on past the box's diameter. A half gives the paper's kernel an error
 # of 4e-3 in the plane, and one makes it exact (Stein 2002).
 _OVERHANGS = (0.25, 0.5, 1.0, 2.0)
@@ -183,7 +183,7 @@ def tori_to_try(kernel: LagKernel, box: Shape, tail: float) -> list[Torus]:
     """The smallest first. Padding ends at first where the correlation is under `tail`."""
     correlations, diameters = jax.device_get(_surveyed(kernel, box))
     beyond = np.maximum.accumulate(correlations[:, ::-1], axis=1)[:, ::-1]
-    sides, probes = np.array(box) - 1, np.append(np.floor(_PROBES), np.inf)
+    sides, probes = np.array(box) - 1, np.append(_PROBES, np.inf)
     reaches = [probes[np.sum(beyond > tail * share, axis=1)] for share in _TAILS]
     found = [Torus(_fast(box, sides + reach), Wrap.IMAGES) for reach in reaches]
     found += [Torus(_fast(box, sides * times), Wrap.NEAREST) for times in _STRETCHES]

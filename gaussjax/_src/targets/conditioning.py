@@ -125,7 +125,7 @@ def with_observations(given: Given, new: Observations, unknown: Trend | None) ->
 def _warn_of_rounding(model: Model) -> None:
     if lacks_float64(model):
         warn(NO_FLOAT64, ConvergenceWarning)
-    if jitter := model.jitter():
+    if jitter := model.sketch().jitter():
         warn(
             f"The observations are too nearly dependent even for {model.dtype}, so each was given "
             f"noise of {jitter:.0e} times its variance. Pass at least that as noise."

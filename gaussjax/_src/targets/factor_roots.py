@@ -47,6 +47,9 @@ _FIXED_STRETCH = 16
 _SMALL_NODES = 4096
 _TAIL_SHARE = 1 / 8  # of the goal: a corner's error is several tails
 _NARROW_NODES = 2**24  # above, a float64 spectrum would set the job's memory
+_NARROW_ROUNDING = 1e-4  # a larger error is the torus's own, and float64 would not mend it
+# A rough kernel's first cut-off is within 0.1. A Matérn 3/2's goes from 2.3 to 0.8 over all of them.
+_HOPELESS = 1.0
 _TORUS_COPIES = 5  # the amplitude, the noise, its transform, and a draw as it is cut out
 # In covariance entries, measured on a CPU: a normal with its share of an FFT; a node to embed.
 _DRAW_ENTRIES, _EMBED_ENTRIES = 24, 120
@@ -236,7 +239,10 @@ class FactorBuilder:
             if _size(found) <= self.goal:
                 return done(found, Torus(shape, Wrap(int(wrap))), False)
         best, wasted = None, 0.0
+        futile: set[Torus | Wrap] = set()
         for torus, dtype in self._attempts(kernel, lattice, must_be_fft):
+            if futile & {torus, torus.wrap}:
+                continue
             try:
                 wasted += self._propose_torus(torus.shape, wasted / _MOST_WASTE, dtype)
             except TooLargeError:
@@ -246,6 +252,10 @@ class FactorBuilder:
             found = self._embed(self._lags(dtype), lattice, torus)
             if _size(found) <= self.goal:
                 return done(found, torus, False)
+            if found.worst > max(self.goal, _NARROW_ROUNDING):
+                futile.add(torus)
+            if not must_be_fft and torus.wrap is not Wrap.IMAGES and _size(found) > _HOPELESS:
+                futile.add(torus.wrap)
             if best is None or _size(found) < _size(best[0]) / 2:  # worth its size
                 best = found, torus
         return None if best is None or not must_be_fft else done(*best, True)
