@@ -1,8 +1,7 @@
 """Users' functions as pytrees."""
 
 import contextlib
-import hashlib
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from gaussjax._src.backend import precision, primitives, programs, threads
-from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Real
+from gaussjax._src.backend.aliases import DType, Numbers, Real
 from gaussjax._src.backend.exceptions import warn
 from gaussjax._src.backend.precision import NARROW, WIDE
 from gaussjax._src.backend.pytree import has_tracer, record, static
@@ -53,7 +52,7 @@ class Program:
         with threads.x64(recipe.x64):
             self.recipe, self.jaxpr, self.outputs = recipe, primitives.lifted(closed), outputs
         self.text = f"{jax.tree.structure(outputs)} {self.jaxpr}"
-        self.constants = _digest(programs.constants(self.jaxpr))
+        self.constants = programs.digest(programs.constants(self.jaxpr))
         self.can_widen = programs.can_widen(self.jaxpr)
         unprinted = programs.callbacks(self.jaxpr), self._derivative()
         self._identity = self.text, self.constants, recipe.x64, unprinted
@@ -81,7 +80,7 @@ class Program:
         with contextlib.suppress(Exception), threads.x64(self.recipe.x64):
             closed = jax.make_jaxpr(pull_back)(*shapes)
             body = primitives.body_of(closed)
-            numbers = _digest([*closed.consts, *programs.constants(body)])
+            numbers = programs.digest([*closed.consts, *programs.constants(body)])
             return str(body), numbers, programs.callbacks(body)
         return object()  # it has none that can be read, so it equals no other
 
@@ -105,19 +104,6 @@ def retraced(recipe: Recipe, constants: str, version: str) -> Program:
     if version == jax.__version__ and program.constants != constants:
         warn(f"{recipe.name} has changed since it was pickled. Its present form is used.")
     return program
-
-
-def as_bytes(array: ArrayInput) -> bytes:
-    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    return np.asarray(array).tobytes()
-
-
-def _digest(arrays: Iterable[ArrayInput]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(as_bytes(array))
-    return digest.hexdigest()
 
 
 @record

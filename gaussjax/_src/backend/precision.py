@@ -12,7 +12,7 @@ from jax import Array
 from jax.interpreters import ad
 from jaxtyping import Float
 
-from gaussjax._src.backend import hardware, primitives, threads
+from gaussjax._src.backend import hardware, primitives, programs, threads
 from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.exceptions import usual_numpy
 from gaussjax._src.backend.meshes import on_automatic_axes
@@ -22,6 +22,7 @@ from gaussjax._src.backend.threads import x64
 T = TypeVar("T")
 
 NARROW, WIDE = np.dtype(np.float32), np.dtype(np.float64)
+_LONG = WIDE, np.dtype(np.int64), np.dtype(np.uint64)
 
 
 def eps(dtype: DType) -> float:
@@ -86,7 +87,7 @@ def _traced_in(dtype: DType, work: Callable[..., T], *inputs: Any) -> T:
         ]
         return jax.core.eval_jaxpr(program, [], *_merged(is_operand, typed, wide_constants))
 
-    flat = _wide_call.bind(*_chosen(traced.consts, is_operand, True), run=run)
+    flat = _wide_call.bind(*_chosen(traced.consts, is_operand, True), run=run, afresh=None)
     return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
 
@@ -102,8 +103,29 @@ def _merged(mask: Sequence[bool], inside: Sequence[Any], outside: Sequence[Any])
 _Flat = Callable[..., Sequence[Array]]
 
 
-def _run(*operands: Array, run: _Flat) -> Sequence[Array]:
+def _run(*operands: Array, run: _Flat, afresh: _Flat | None) -> Sequence[Array]:
     return [jnp.asarray(result) for result in run(*operands)]
+
+
+def _run_eagerly(*operands: Array, **ways: Any) -> Sequence[Array]:
+    return programs.run_compiled(functools.partial(_run, **ways), *operands)
+
+
+def _changed(change: Callable[[_Flat], _Flat], ways: dict[str, Any]) -> dict[str, Any]:
+    return {name: way and change(way) for name, way in ways.items()}
+
+
+def _packed(array: Array) -> Array:
+    """In 32-bit words, which are safe outside the scope."""
+    if array.dtype == np.complex128:
+        return _packed(jnp.stack([array.real, array.imag]))
+    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype in _LONG else array
+
+
+def _unpacked(words: Array, dtype: np.dtype) -> Array:
+    if dtype == np.complex128:
+        return jax.lax.complex(*_unpacked(words, WIDE))
+    return jax.lax.bitcast_convert_type(words, dtype) if dtype in _LONG else words
 
 
 @contextlib.contextmanager
@@ -112,55 +134,83 @@ def _wide() -> Iterator[None]:
         yield
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, run: _Flat) -> Any:
-    results = _wide_call.bind(*operands, run=jax.vmap(run, tuple(axes)))
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], **ways: Any) -> Any:
+    results = _wide_call.bind(*operands, **_changed(lambda run: jax.vmap(run, tuple(axes)), ways))
     return results, [0] * len(results)
 
 
-def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, run: _Flat) -> Any:
-    results = _wide_call.bind(*primals, run=run)
-    moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    is_real = [bool(jnp.issubdtype(result.dtype, jnp.inexact)) for result in results]
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Any], *, run: _Flat, afresh: _Flat | None
+) -> Any:
+    """One call gives the results and a tape, from which a second gives the slopes."""
+    plain, moves = afresh or run, [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    is_real: list[bool] = []
+    linear: list[Any] = []
 
-    def linear(*operands: Array) -> Sequence[Array]:
-        at, along = operands[: len(moves)], operands[len(moves) :]
+    def varied(at: Sequence[Array], *moving: Array) -> tuple[list[Array], list[Array]]:
+        given = _merged(moves, moving, _chosen(at, moves, False))
+        results = _run(*given, run=plain, afresh=None)
+        is_real[:] = [bool(jnp.issubdtype(result.dtype, jnp.inexact)) for result in results]
+        return _chosen(results, is_real, True), _chosen(results, is_real, False)
 
-        def varied(*moving: Array) -> list[Array]:
-            return _chosen(run(*_merged(moves, moving, _chosen(at, moves, False))), is_real, True)
+    def taping(*at: Array) -> list[Array]:
+        moving = _chosen(at, moves, True)
+        real, slopes, rest = jax.linearize(functools.partial(varied, at), *moving, has_aux=True)
+        traced = jax.make_jaxpr(slopes)(*moving)
+        linear.append(primitives.lifted(traced))
+        return [*_merged(is_real, real, rest), *(_packed(jnp.asarray(x)) for x in traced.consts)]
 
-        return jax.jvp(varied, _chosen(at, moves, True), list(along))[1]
+    with _wide():
+        traced = jax.make_jaxpr(taping)(*primals)
+    forward = functools.partial(jax.core.eval_jaxpr, primitives.body_of(traced), traced.consts)
+    found = _wide_call.bind(*primals, run=forward, afresh=None)
+    results, tape = found[: len(is_real)], found[len(is_real) :]
+    start, end = len(moves), len(moves) + len(tape)  # the operands below must not hold tracers
 
-    slopes = _wide_call.bind(*primals, *_chosen(tangents, moves, True), run=linear)
+    def from_tape(*operands: Array) -> Sequence[Array]:
+        kept = zip(operands[start:end], linear[0].invars, strict=False)
+        whole = (_unpacked(words, variable.aval.dtype) for words, variable in kept)
+        return jax.core.eval_jaxpr(linear[0], [], *whole, *operands[end:])
+
+    def from_primals(*operands: Array) -> Sequence[Array]:
+        at, along = operands[:start], list(operands[end:])
+        return jax.jvp(lambda *moving: varied(at, *moving)[0], _chosen(at, moves, True), along)[1]
+
+    along = _chosen(tangents, moves, True)
+    slopes = _wide_call.bind(*primals, *tape, *along, run=from_tape, afresh=from_primals)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in _chosen(results, is_real, False)]
     return results, _merged(is_real, slopes, zeros)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, run: _Flat) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, **ways: Any) -> list[Array | None]:
     is_linear = [ad.is_undefined_primal(operand) for operand in operands]
     shapes = [operand.aval for operand in _chosen(operands, is_linear, True)]
     known = _chosen(operands, is_linear, False)
 
     count = len(known)  # the program must not hold the tracers
 
-    def transposed(*given: Array) -> Sequence[Array]:
+    def transposed(run: _Flat, *given: Array) -> Sequence[Array]:
         def linear(*unknown: Array) -> list[Array]:
             return list(run(*_merged(is_linear, unknown, given[:count])))
 
         # Not `vjp`, which would differentiate again what a user's `custom_vjp` gave.
         return jax.linear_transpose(linear, *shapes)(list(given[count:]))
 
-    results = _wide_call.bind(*known, *map(ad.instantiate_zeros, cotangents), run=transposed)
+    ways = _changed(lambda run: functools.partial(transposed, run), ways)
+    results = _wide_call.bind(*known, *map(ad.instantiate_zeros, cotangents), **ways)
     return _merged(is_linear, results, [None] * count)
 
 
 # JAX transposes, batches and lowers a trace after any `with` block in it has ended, and would then
 # truncate its float64. To JAX this primitive is a float32 function; its rules re-enter the scope.
+# A tape has no slopes of its own, so a `run` that reads one comes with a way round it: `afresh`.
 _wide_call = primitives.define(
     "in_float64",
     _run,
     batch=_batch,
     jvp=_differentiate,
     transpose=_transpose,
+    eagerly=_run_eagerly,
     context=_wide,
     multiple_results=True,
 )

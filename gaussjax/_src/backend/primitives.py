@@ -26,12 +26,13 @@ def define(
     jvp: Callable[..., tuple[Any, Any]] | None = None,
     transpose: Callable[..., Sequence[Array | None]] | None = None,
     on_cpu: Callable[..., Any] | None = None,
+    eagerly: Callable[..., Any] | None = None,
     context: Callable[[], Any] | None = None,
     multiple_results: bool = False,
 ) -> Primitive:
     """A primitive that computes `meaning(*operands, **parameters)`, within any `context`.
 
-    A CPU computes it by `on_cpu`, if that is given.
+    A CPU computes it by `on_cpu`, and a call outside `jit` by `eagerly`, if those are given.
     """
     primitive = Primitive(name)
     primitive.multiple_results = multiple_results
@@ -56,7 +57,7 @@ def define(
 
     def evaluate(*operands: Array, **parameters: Any) -> Any:
         if on_cpu is None:
-            return meaning(*operands, **parameters)
+            return (eagerly or meaning)(*operands, **parameters)
         with jax.disable_jit(False):
             return compiled(*parameters.items())(*operands)
 

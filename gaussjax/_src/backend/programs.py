@@ -1,6 +1,8 @@
-"""Reading the traced form of a user's function."""
+"""Reading the traced form of a function."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import functools
+import hashlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,9 +12,9 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from gaussjax._src.backend.aliases import ArrayInput, Numbers
-from gaussjax._src.backend.precision import NARROW, WIDE
-from gaussjax._src.backend.primitives import body_of
+from gaussjax._src.backend.primitives import body_of, lifted
 
+_NARROW, _WIDE = np.dtype(np.float32), np.dtype(np.float64)
 _CALLS = {"jit", "pjit"}
 _BIT_LEVEL = {"bitcast_convert_type", "reduce_precision", "nextafter"}
 _LINEAR = {
@@ -49,6 +51,46 @@ def callbacks(jaxpr: Jaxpr) -> tuple[Hashable, ...]:
     return tuple(each.params["callback"] for each in equations(jaxpr) if "callback" in each.params)
 
 
+def as_bytes(array: ArrayInput) -> bytes:
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return np.asarray(array).tobytes()
+
+
+def digest(arrays: Iterable[ArrayInput]) -> str:
+    found = hashlib.sha256()
+    for array in arrays:
+        found.update(as_bytes(array))
+    return found.hexdigest()
+
+
+class _Code:
+    """A program that equals any other which computes the same."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        options = (option for each in equations(jaxpr) for option in each.params.values())
+        places = tuple(x for x in options if isinstance(x, jax.sharding.Mesh | jax.NamedSharding))
+        self.jaxpr, self._text = jaxpr, str(jaxpr)
+        self._identity = self._text, digest(constants(jaxpr)), callbacks(jaxpr), places
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Code) and other._identity == self._identity
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(code: _Code, *operands: Numbers) -> list[Array]:
+    return jax.core.eval_jaxpr(code.jaxpr, [], *operands)
+
+
+def run_compiled(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
+    """As `jit`, which would compile each new function, and each new loop or branch in one."""
+    traced = jax.make_jaxpr(function)(*operands)
+    return _run(_Code(lifted(traced)), *traced.consts, *operands)
+
+
 def has_own_derivative(jaxpr: Jaxpr) -> bool:
     return any(each.primitive.name.startswith("custom_") for each in equations(jaxpr))
 
@@ -58,7 +100,7 @@ def can_widen(jaxpr: Jaxpr) -> bool:
     every = list(equations(jaxpr))
     variables = [variable for each in every for variable in (*each.invars, *each.outvars)]
     return (
-        any(getattr(variable.aval, "dtype", None) == NARROW for variable in variables)
+        any(getattr(variable.aval, "dtype", None) == _NARROW for variable in variables)
         and not any(np.dtype(np.complex64) == getattr(v.aval, "dtype", None) for v in variables)
         and not callbacks(jaxpr)
         and all(each.primitive.name in _CALLS or not any(_inner(each)) for each in every)
@@ -75,7 +117,7 @@ def in_float64(
     def read(variable: Any) -> Array:
         value = variable.val if isinstance(variable, Literal) else values[variable]
         dtype = variable.aval.dtype
-        return jnp.asarray(value, WIDE if dtype == NARROW else dtype)
+        return jnp.asarray(value, _WIDE if dtype == _NARROW else dtype)
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
@@ -84,7 +126,7 @@ def in_float64(
             results = in_float64(body_of(inner), inner.consts, operands)
         else:
             options = {
-                name: WIDE if isinstance(option, np.dtype) and option == NARROW else option
+                name: _WIDE if isinstance(option, np.dtype) and option == _NARROW else option
                 for name, option in equation.params.items()
             }
             results = jax.tree.leaves(equation.primitive.bind(*operands, **options))

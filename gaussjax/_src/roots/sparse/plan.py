@@ -5,6 +5,8 @@ are factorised in a shape of their own, but all are applied in one. The number `
 site, and the number of slots for no slot.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -127,6 +129,18 @@ def from_tables(tables: Fields) -> Plan:
     return Plan(tables["root"], groups, tables["steps"], tables["dim"], tables["slot_size"])
 
 
+@functools.cache  # since compiled programs are told apart by their callbacks
+def _host_planner(neighbours: int) -> Callable[[Any, Any], Plan]:
+    def on_host(views: Any, labels: Any) -> Plan:
+        # Invalid parameters must give NaN draws, which raise, and not a crash in the planner.
+        views = tuple(np.nan_to_num(np.asarray(view), posinf=0, neginf=0) for view in views)
+        labels = np.asarray(labels).reshape(len(labels), np.size(labels) // len(labels))
+        # The number of waves is not known in advance, so each step takes one block.
+        return first_plan(Layout.of(tidy_space(views, labels), neighbours), neighbours, width=1)
+
+    return on_host
+
+
 def plan_for(space: Space, neighbours: int) -> Plan:
     """A first plan. If the points are traced it is made on the host, whenever the program runs."""
     if not has_tracer(space):
@@ -138,16 +152,9 @@ def plan_for(space: Space, neighbours: int) -> Plan:
     def table(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, np.int32)
 
-    def on_host(views: Any, labels: Any) -> Plan:
-        # Invalid parameters must give NaN draws, which raise, and not a crash in the planner.
-        views = tuple(np.nan_to_num(np.asarray(view), posinf=0, neginf=0) for view in views)
-        labels = np.asarray(labels).reshape(dim, np.size(labels) // dim)
-        # The number of waves is not known in advance, so each step takes one block.
-        return first_plan(Layout.of(tidy_space(views, labels), neighbours), neighbours, width=1)
-
     group = Group(
         table(blocks, size), table(blocks, neighbours), table(blocks, witness_count(neighbours))
     )
     shapes = Plan(table(root), (group,), table(blocks, 1), dim, neighbours)
     narrow = jax.tree.map(lambda x: jnp.asarray(x).astype(np.float32), (space.views, space.labels))
-    return jax.pure_callback(on_host, shapes, *narrow, vmap_method="sequential")
+    return jax.pure_callback(_host_planner(neighbours), shapes, *narrow, vmap_method="sequential")

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gaussjax._src.backend import programs
-from gaussjax._src.backend.closure import Closure, as_bytes
+from gaussjax._src.backend.closure import Closure
+from gaussjax._src.backend.programs import as_bytes
 from gaussjax._src.backend.pytree import take
 from gaussjax._src.inputs import parse
 from gaussjax._src.kernels.base import Kernel
