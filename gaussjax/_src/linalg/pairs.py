@@ -1,5 +1,7 @@
 """Where sites lie, and each with its nearest distinct one: where small differences show."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +24,8 @@ _LEAST_SPREAD = 1e-10  # of the variance: a thousand times a factor's ridge
 
 # With more axes an exact search reads most of the tree.
 EXACT_AXES = 6
+# A search reads this many rows at one place in about the time of its descent.
+_CROWD = 64
 
 HostPoints = Float[np.ndarray, "d axes"]
 
@@ -65,6 +69,41 @@ def nearest(tree: KDTree, points: HostPoints, count: int) -> Int[np.ndarray, "d 
     return tree.query(points, count, eps=slack, workers=workers)[1].reshape(len(points), count)
 
 
+def copy_numbers(points: HostPoints) -> Int[np.ndarray, " d"]:
+    """For each row, how many earlier ones are at the same place."""
+    order, rows = np.lexsort(points.T), np.arange(len(points))
+    is_new = np.append(True, (np.diff(points[order], axis=0) != 0).any(1))
+    numbers = np.empty_like(rows)
+    numbers[order] = rows - np.maximum.accumulate(np.where(is_new, rows, 0))
+    return numbers
+
+
+class Tree:
+    """A k-d tree for points that may repeat.
+
+    All the rows at one place share a leaf, which every search nearby would read in full. So a
+    search sees only the first of them, as many as it could return.
+    """
+
+    def __init__(self, points: HostPoints, leaf_size: int) -> None:
+        self._points, self._leaf_size = points, leaf_size
+        self._whole = KDTree(points, leaf_size, balanced_tree=False)
+        self.order = self._whole.indices  # of the leaves, in which searches are quickest
+        is_crowded = (np.diff(points[self.order[::_CROWD]], axis=0) == 0).all(1).any()
+        self._copies = copy_numbers(points) if is_crowded else None
+        self._thinned: dict[int, tuple[KDTree, np.ndarray]] = {}
+
+    def nearest(self, points: HostPoints, count: int) -> Int[np.ndarray, "d count"]:
+        if self._copies is None:
+            return nearest(self._whole, points, count)
+        if count not in self._thinned:
+            rows = np.flatnonzero(self._copies < count)
+            tree = KDTree(self._points[rows], self._leaf_size, balanced_tree=False)
+            self._thinned[count] = tree, np.append(rows, len(self._points))
+        tree, rows = self._thinned[count]
+        return rows[nearest(tree, points, count)]
+
+
 @record
 class Neighbourhoods:
     groups: Int[Numbers, "groups size"]  # a sample of sites, each among those nearest to it
@@ -79,25 +118,32 @@ def _spread_out(dim: int, count: int) -> Int[np.ndarray, " count"]:
     return np.sort(np.random.default_rng(0).choice(dim, count, replace=False)).astype(np.int32)
 
 
+def _least(keys: Float[np.ndarray, " n"], count: int) -> Int[np.ndarray, " count"]:
+    """Their places, least first. Ties go to the earlier."""
+    last = min(count, len(keys)) - 1
+    places = np.flatnonzero(keys <= np.partition(keys, last)[last])
+    return places[np.argsort(keys[places], kind="stable")[:count]]
+
+
 def by_distance(space: Space) -> Neighbourhoods:
     points, dim = space.views[0], len(space.labels)
     is_quick = points.shape[1] <= EXACT_AXES
-    tree = KDTree(points, 16, balanced_tree=False)
-    sites = tree.indices.astype(np.int32) if is_quick else _spread_out(dim, _SEARCHED_SITES)
-    two = np.minimum(nearest(tree, points[sites], 2), dim - 1)
+    tree = Tree(points, 16)
+    sites = tree.order.astype(np.int32) if is_quick else _spread_out(dim, _SEARCHED_SITES)
+    own = points.take(sites, axis=0)
+    two = np.minimum(tree.nearest(own, 2), dim - 1)
     partners = np.where(two[:, 0] == sites, two[:, 1], two[:, 0])
-    gaps = np.abs(points[sites] - points[partners]).sum(1)
-    closest, farthest = (
-        np.argsort(key, kind="stable")[:8]
-        for key in (gaps, -np.abs(points - points[sites[len(sites) // 2]]).max(1))
-    )
-    askers = np.resize(np.concatenate([sites[closest], farthest, _spread_out(dim, 48)]), GROUPS)
-    groups = nearest(tree, points[askers], min(GROUP_SIZE, dim))
+    gaps = sum(np.abs(own - points.take(partners, axis=0)).T)
+    remoteness = functools.reduce(np.maximum, np.abs(points - own[len(sites) // 2]).T)
+    extremes = sites[_least(gaps, 8)], _least(-remoteness, 8)
+    askers = np.resize(np.concatenate([*extremes, _spread_out(dim, 48)]), GROUPS)
+    groups = tree.nearest(points[askers], min(GROUP_SIZE, dim))
     if not gaps.all() or space.labels.any():
         apart = 4 * np.abs(points).max() + 1  # so that a partner is of the same variable
         places = np.column_stack([points, apart * space.labels])
-        distinct, first = np.unique(places + 0.0, axis=0, return_index=True)
-        two = nearest(KDTree(distinct, 16, balanced_tree=False), places[sites], 2)
+        order = np.lexsort(places.T[::-1])
+        first = order[np.append(True, (np.diff(places[order], axis=0) != 0).any(1))]
+        two = nearest(KDTree(places[first], 16, balanced_tree=False), places[sites], 2)
         partners = first[np.minimum(two[:, 1], len(first) - 1)]
     return Neighbourhoods(groups.astype(np.int32), sites, partners[:, None].astype(np.int32))
 

@@ -175,8 +175,8 @@ def measure(gap: Gap) -> Findings:
 
 
 def _width(dim: int, columns: int) -> int:
-    """Columns to compare at once. Each has several copies, so a large root takes half."""
-    return columns if dim * columns <= hardware.batch_entries() else columns // 2
+    """Columns to compare at once. Each has several copies, so a huge root takes half."""
+    return columns if dim * columns <= 2 * hardware.batch_entries() else columns // 2
 
 
 def _largest(scores: Float[Array, " n"], count: int) -> Chosen:

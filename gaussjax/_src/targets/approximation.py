@@ -26,9 +26,9 @@ from gaussjax._src.linalg.sweeper import sweep_seconds
 from gaussjax._src.roots.dense import dense_seconds
 from gaussjax._src.roots.error import Findings, PriorGap, measure
 from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole, require_factor_room
-from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS, block_size
 from gaussjax._src.roots.sparse.plan import Plan, plan_for
-from gaussjax._src.roots.sparse.refine import Attempt, screen, sparse_seconds, work_of
+from gaussjax._src.roots.sparse.refine import Attempt, Start, screen, sparse_seconds
 from gaussjax._src.roots.sparse.root import Inverse, RoundedRoot, SparseRoot
 from gaussjax._src.targets.model import Model, memoized
 
@@ -79,8 +79,17 @@ def observed_preconditioner(model: Model) -> Inverse:
 
 
 @memoized
-def _usual_layout(model: Model) -> Layout:
-    return Layout.of(_space(model), NEIGHBOURS)
+def _usual_start(model: Model) -> Start:
+    return _start(model, DEFAULT_TOL)
+
+
+def _start(model: Model, tol: float) -> Start:
+    space, count, lean = _space(model), first_neighbours(tol), None
+    if (
+        count == NEIGHBOURS and not model.conditioned
+    ):  # a posterior's errors are larger than misfits
+        lean = Start.lean(factored_field(model), space, tol, _stored_dtype(model))
+    return lean or Start.even(space, count)
 
 
 def _at_most(model: Model, neighbours: int) -> int:
@@ -239,9 +248,12 @@ class Refiner:
         size = block_size(count)
         blocks = (model.dim + model.observations) // size
         require_factor_room(blocks, blocks, size, count, dtype, self.mesh)
-        layout = _usual_layout(model) if count == NEIGHBOURS else Layout.of(_space(model), count)
-        attempt = Attempt.first(factored_field(model), layout, count, dtype, self.mesh)
-        return Refinement(attempt, work=work_of(len(layout.members), size, count))
+        if given is not None:
+            start = Start.even(_space(model), count)
+        else:
+            start = _usual_start(model) if self.tol == DEFAULT_TOL else _start(model, self.tol)
+        attempt = Attempt.first(factored_field(model), start, dtype, self.mesh)
+        return Refinement(attempt, work=start.work())
 
     def improve(self, state: Refinement, goal: float) -> Refinement:
         """The next attempt at an error of `goal`, or a finished state if none is worth making."""
@@ -276,4 +288,4 @@ def workload(model: Model, draws: int, may_look: bool = True) -> Workload:
 
 @memoized
 def _hardness(model: Model) -> tuple[float, int, float]:
-    return screen(factored_field(model), _usual_layout(model), DEFAULT_TOL, _stored_dtype(model))
+    return screen(factored_field(model), _usual_start(model), DEFAULT_TOL, _stored_dtype(model))

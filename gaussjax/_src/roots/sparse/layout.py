@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from gaussjax._src.backend import threads
 from gaussjax._src.backend.pytree import cached_property
-from gaussjax._src.linalg.pairs import EXACT_AXES, HostPoints, Space, nearest
+from gaussjax._src.linalg.pairs import EXACT_AXES, HostPoints, Space, Tree, copy_numbers
 
 NEIGHBOURS = 256  # they meet the default tol on rough fields in the plane
 WITNESS_SHARE = 8  # one witness for so many neighbours
@@ -45,7 +44,8 @@ _SCALES = (
 )
 # Each member's very nearest come first, however far, so that a lone one is not crowded out.
 _OWN, _OWN_SHARE = 12, 1.0
-_CANDIDATES_AT_ONCE = 2**18  # a cache's worth
+_CANDIDATES_AT_ONCE, _SITES_AT_ONCE = 2**18, 2**15  # a cache's worth of each
+_CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 
 
 def block_size(neighbours: int) -> int:
@@ -67,25 +67,31 @@ class Layout:
     ) -> None:
         """`ends` are the root's and each level's. Fenced blocks see only the root."""
         self.dim, self.size, self._ends, self._is_fenced = len(order), size, ends, is_fenced
-        self._views = [view[order] for view in space.views]
-        self._order = np.append(order, self.dim).astype(np.int32)
-        self._trees: dict[tuple[int, int], KDTree] = {}
-
+        self._trees: dict[tuple[int, int], Tree] = {}
+        levels = [space.views[0].take(order[a:b], axis=0) for a, b in itertools.pairwise(ends)]
+        cut = threads.side_by_side(lambda points: compact_blocks(points, size), levels[::-1])
         rng, blocks = np.random.default_rng(0), [np.empty((0, self.size), int)]
-        for start, end in itertools.pairwise(self._ends):
-            leaves = compact_blocks(self._views[0][start:end], self.size)
+        for start, leaves in zip(ends, cut[::-1], strict=False):
             # In random order, so that chains of dependence are short and waves are few.
             blocks.append(rng.permutation(np.where(leaves < 0, self.dim, start + leaves)))
-        self._members = np.concatenate(blocks)
         self.levels = np.repeat(np.arange(len(blocks)), [len(level) for level in blocks])
-        self._block_of = np.full(self.dim + 1, -1)
-        self._block_of[self._members] = np.arange(len(self._members))[:, None]
-        self._block_of[self.dim] = len(self._members)
-        self.root, self.members = self._order[: ends[0]], self._order[self._members]
+        self.root = order[: ends[0]].astype(np.int32)
+        self.members = np.append(order, self.dim).astype(np.int32)[np.concatenate(blocks)]
+
+        # Places follow the blocks, so that sites searched together lie together in memory.
+        is_site = self.members < self.dim
+        self._order = np.concatenate([self.root, self.members[is_site], [np.int32(self.dim)]])
+        self._views = [view.take(self._order[:-1], axis=0) for view in space.views]
+        self._members = np.full(is_site.shape, self.dim)
+        self._members[is_site] = np.arange(ends[0], self.dim)
+        numbers = np.arange(-1, len(is_site) + 1, dtype=np.int32)
+        self._block_of = np.repeat(numbers, np.r_[ends[0], is_site.sum(1), 1])
 
     @classmethod
-    def of(cls, space: Space, neighbours: int, root: int | None = None) -> "Layout":
-        dim, size = len(space.labels), block_size(neighbours)
+    def of(
+        cls, space: Space, neighbours: int, root: int | None = None, size: int | None = None
+    ) -> "Layout":
+        dim, size = len(space.labels), size or block_size(neighbours)
         ends = level_ends(dim, root or root_size(dim, neighbours), size)
         order = coarse_to_fine(space.views[0], space.labels, ends[-2] if len(ends) > 1 else 0)
         return cls(space, order, ends, size)
@@ -104,8 +110,7 @@ class Layout:
         found = np.full((len(blocks), count), self.dim)
         step, jobs = max(1, _CANDIDATES_AT_ONCE // (8 * count)), []
         for level in np.unique(self.levels[blocks]):
-            heads = self._ends[level - self._is_fenced :: -1]
-            heads = [*heads, *(max(1, self._ends[0] // 4**n) for n in (1, 2, 3))][: len(_SCALES)]
+            heads = self._heads(level)
             for view, head in itertools.product(range(len(self._views)), heads):
                 self._tree(view, head)  # before the threads, which would each build it
             rows = np.flatnonzero(self.levels[blocks] == level)
@@ -127,9 +132,14 @@ class Layout:
         threads.side_by_side(lambda job: fill(*job), jobs)
         return self._order[found]
 
-    def _tree(self, view: int, head: int) -> KDTree:
+    def _heads(self, level: int) -> list[int]:
+        """For each scale, how many of the first sites a block of this level sees."""
+        heads = self._ends[level - self._is_fenced :: -1]
+        return [*heads, *(max(1, self._ends[0] // 4**n) for n in (1, 2, 3))][: len(_SCALES)]
+
+    def _tree(self, view: int, head: int) -> Tree:
         if (view, head) not in self._trees:
-            self._trees[view, head] = KDTree(self._views[view][:head], 32, balanced_tree=False)
+            self._trees[view, head] = Tree(self._views[view][:head], 32)
         return self._trees[view, head]
 
     @cached_property
@@ -142,8 +152,8 @@ class Layout:
         if self._is_fenced or points.shape[1] > EXACT_AXES:
             return np.empty((blocks, 0), int)
         tree = self._tree(0, self.dim)
-        sites = tree.indices
-        leaders = np.minimum(nearest(tree, points[sites], 2)[:, 1], self.dim - 1)
+        sites = np.arange(self.dim)
+        leaders = np.minimum(tree.nearest(points, 2)[:, 1], self.dim - 1)
         is_earlier = self._block_of[sites] < self._block_of[leaders]
         sites, leaders = sites[is_earlier], leaders[is_earlier]
         order = np.lexsort(
@@ -163,7 +173,7 @@ class Layout:
         members = np.where(members == self.dim, members[:, :1], members)
 
         def earlier(askers: np.ndarray, head: int, each: int) -> Int[np.ndarray, "n askers each"]:
-            near = nearest(self._tree(view, head), points[askers.ravel()], min(each, head))
+            near = self._tree(view, head).nearest(points.take(askers.ravel(), 0), min(each, head))
             near = near.reshape(*askers.shape, -1)
             return np.where(self._block_of[near] < blocks[:, None, None], near, self.dim)
 
@@ -177,14 +187,69 @@ class Layout:
         own = np.take_along_axis(own, np.argsort(own == self.dim, axis=2, kind="stable"), axis=2)
         is_lone, few = own[..., 0] == self.dim, min(_OWN // 3, heads[1])
         if is_lone.any():
-            own[is_lone, :few] = nearest(self._tree(view, heads[1]), points[members[is_lone]], few)
+            own[is_lone, :few] = self._tree(view, heads[1]).nearest(points[members[is_lone]], few)
         yield by_rank(own, count), _OWN_SHARE
         for head, scale in zip(heads, _SCALES, strict=True):
             askers = members[:, (2 * np.arange(scale.askers) + 1) * self.size // (2 * scale.askers)]
             pool = by_rank(earlier(askers, head, int(scale.reach * count) + 2), 2 * count)
-            gaps = _gaps(points[np.minimum(pool, self.dim - 1)], points[members])
-            order = np.argsort(np.where(pool == self.dim, np.inf, gaps), axis=1, kind="stable")
+            gaps = _gaps(points.take(pool, 0, mode="clip"), points.take(members, 0))
+            order = _sorting(np.where(pool == self.dim, np.inf, gaps))
             yield np.take_along_axis(pool, order, axis=1), scale.share
+
+
+class LineLayout(Layout):
+    """On one axis a block is an interval, and sorted lists take the place of trees."""
+
+    def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
+        found, step = np.empty((len(blocks), count), np.int32), _CANDIDATES_AT_ONCE // (4 * count)
+        for level in np.unique(self.levels[blocks]):
+            lists = [self._sorted(head) for head in self._heads(level)]
+
+            def fill(rows: np.ndarray, lists: list[np.ndarray] = lists) -> None:
+                found[rows] = first_distinct(
+                    self._beside(blocks[rows], lists, count), count, self.dim
+                )
+
+            rows = np.flatnonzero(self.levels[blocks] == level)
+            threads.side_by_side(fill, np.split(rows, range(step, len(rows), step)))
+        return self._order[found]
+
+    def _sorted(self, head: int) -> Int[np.ndarray, " head"]:
+        return self._left_to_right[self._left_to_right < head]
+
+    @cached_property
+    def _left_to_right(self) -> Int[np.ndarray, " d"]:
+        return np.argsort(self._views[0][:, 0], kind="stable")
+
+    def _beside(self, blocks: np.ndarray, lists: list[np.ndarray], count: int) -> Candidates:
+        """The earlier sites on each side of each member, and then outwards at every scale."""
+        line, members = self._views[0][:, 0], self._members[blocks]
+        places = line[np.where(members == self.dim, members[:, :1], members)]
+
+        def rank(sites: np.ndarray, of: np.ndarray) -> np.ndarray:
+            return np.searchsorted(line[: len(sites)], of, sorter=sites)
+
+        def earlier(sites: np.ndarray, ranks: np.ndarray) -> Candidates:
+            near = sites.take(ranks.reshape(len(blocks), -1), mode="clip")
+            return np.where(self._block_of[near] < blocks[:, None], near, self.dim)
+
+        ends, outwards = np.stack([places.min(1), places.max(1)], axis=1), []
+        steps = np.arange(count // 2)[:, None] * [-1, 1] + [-1, 1]
+        for sites, scale in zip(lists, _SCALES, strict=True):
+            ranks = rank(sites, ends)[:, None] + steps[: 2 + int(scale.share * len(steps))]
+            outwards.append(earlier(sites, ranks))
+        turns = [
+            np.arange(x.shape[1]) // 2 / y.share for x, y in zip(outwards, _SCALES, strict=True)
+        ]
+        outside = np.hstack(outwards)[:, np.argsort(np.concatenate(turns), kind="stable")]
+        inside = earlier(lists[1], rank(lists[1], places)[..., None] + [-1, 0])
+        return np.hstack([outside[:, :2], inside, outside[:, 2:]])
+
+
+def _sorting(values: Float[np.ndarray, "*batch n"]) -> Int[np.ndarray, "*batch n"]:
+    """A stable `argsort` of float32's values, with none below zero, at the speed of a quick one."""
+    bits = np.abs(np.maximum(values, 0), dtype=np.float32).view(np.int32).astype(np.int64)
+    return np.sort(bits << 32 | np.arange(values.shape[-1])) & (2**32 - 1)
 
 
 def _gaps(
@@ -233,33 +298,71 @@ def coarse_to_fine(
     outermost middles lie on the sites' box, since a rim that comes late is poorly predicted. Sites
     with different labels are different variables, and never share a cell.
     """
-    rng = np.random.default_rng(0)
-    dim, axes = points.shape
+    rng, (dim, axes) = np.random.default_rng(0), points.shape
     mixers = rng.integers(0, 2**63, axes + 1, np.uint64) * np.uint64(2) + np.uint64(1)
-    columns = np.array(points.T)
+    columns = np.array(points.T, order="C")
     extents = np.ptp(columns, axis=1)
     unit = (columns - columns.min(1)[:, None]) / np.where(extents > 0, extents, 1)[:, None]
-    extents, salt = extents / (extents.max() or 1), labels.astype(np.uint64) * mixers[-1]
-    is_chosen, heads, side, found = np.zeros(dim, bool), [], 1.0, 0
+    extents, kinds = extents / (extents.max() or 1), int(labels.max()) + 1
+    is_chosen, heads, side, found, places = np.zeros(dim, bool), [], 1.0, 0, None
     while found < count and side > _FINEST_GRID:
-        keys, offset = salt.copy(), np.zeros(dim)
-        for axis in range(axes):
-            scaled = unit[axis] * float(round(extents[axis] / side)) + 0.5
-            cell = np.floor(scaled)
-            keys += cell.astype(np.uint64) * mixers[axis]
-            offset += (scaled - cell - 0.5) ** 2
-        # The low bits rank a cell's sites: any that is chosen, and then from the middle out.
-        rank = np.where(is_chosen, 0, 1 + offset * (4000 / max(axes, 1))).astype(np.uint64)
-        keys = ((keys ^ (keys >> np.uint64(29))) << np.uint64(10)) | rank
-        by_cell = np.argsort(keys)
-        keys = keys[by_cell]
-        ties = _run_starts(keys)
-        earliest = np.minimum.reduceat(by_cell, ties)  # quicker than a stable sort
-        new = np.sort(earliest[_run_starts(keys[ties] >> np.uint64(10))])
+        cells = [round(extent / side) for extent in extents]
+        strides = [math.prod(n + 1 for n in cells[:axis]) * kinds for axis in range(axes + 1)]
+        if strides[-1] <= _CELLS_A_SITE * dim:
+            weights = np.array([*strides[:-1], 1], np.uint64)
+            new = _first_by_table(*_in_cells(unit, labels, is_chosen, cells, weights), strides[-1])
+        else:
+            new = _first_by_hash(*_in_cells(unit, labels, is_chosen, cells, mixers))
         new = rng.permutation(new[~is_chosen[new]])
         heads.append(new)
         is_chosen[new], found, side = True, found + len(new), side / _SHRINK
+        if not len(new) and strides[-1] > dim:  # perhaps only repeats are left
+            places = places or np.sum(copy_numbers(np.column_stack([unit.T, labels])) == 0)
+            if found >= places:
+                break
     return np.concatenate([*heads, rng.permutation(np.flatnonzero(~is_chosen))])
+
+
+def _in_cells(
+    unit: Float[np.ndarray, "axes d"],
+    labels: Int[np.ndarray, " d"],
+    is_chosen: np.ndarray,
+    cells: list[int],
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A key to each site's cell, and its rank there: any that is chosen, then the middle out."""
+    keys, ranks = np.empty(len(labels), np.uint64), np.empty(len(labels), np.int64)
+
+    def fill(start: int) -> None:
+        own = slice(start, start + _SITES_AT_ONCE)
+        key, offset = labels[own].astype(np.uint64) * weights[-1], 0.0
+        for axis, count in enumerate(cells):
+            scaled = unit[axis, own] * float(count) + 0.5
+            cell = scaled.astype(np.int64)
+            key += cell.view(np.uint64) * weights[axis]
+            offset += (scaled - cell - 0.5) ** 2
+        keys[own], ranks[own] = key, (1 + offset * (4000 / max(len(cells), 1))) * ~is_chosen[own]
+
+    threads.side_by_side(fill, range(0, len(labels), _SITES_AT_ONCE))
+    return keys, ranks
+
+
+def _first_by_table(keys: np.ndarray, ranks: np.ndarray, cells: int) -> Int[np.ndarray, " n"]:
+    """The sites that rank first in their cells, in order. Ties go to the earlier."""
+    none = np.iinfo(np.int64).max
+    best = np.full(cells, none)
+    np.minimum.at(best, keys.view(np.int64), ranks << 32 | np.arange(len(keys)))
+    return np.sort(best[best < none] & (2**32 - 1))
+
+
+def _first_by_hash(keys: np.ndarray, ranks: np.ndarray) -> Int[np.ndarray, " n"]:
+    """The same, for more cells than a table could hold."""
+    keys = ((keys ^ (keys >> np.uint64(29))) << np.uint64(10)) | ranks.view(np.uint64)
+    by_cell = np.argsort(keys)
+    keys = keys[by_cell]
+    ties = _run_starts(keys)
+    earliest = np.minimum.reduceat(by_cell, ties)  # quicker than a stable sort
+    return np.sort(earliest[_run_starts(keys[ties] >> np.uint64(10))])
 
 
 def _run_starts(values: Int[np.ndarray, " n"]) -> Int[np.ndarray, " runs"]:
@@ -278,18 +381,25 @@ def level_ends(dim: int, root: int, block_size: int) -> list[int]:
 def compact_blocks(points: HostPoints, block_size: int) -> Int[np.ndarray, "blocks size"]:
     """The leaves of a k-d tree. The last is filled up with -1."""
     count = len(points)
-    order, columns = np.arange(count), np.array(points.T)
+    order, columns = np.arange(count), np.array(points.T, order="C")
+    if len(columns) == 1:
+        order = np.argsort(columns[0], kind="stable")
     edges = np.array([0, -(-count // block_size)])  # of the nodes, counted in blocks
-    while (np.diff(edges) > 1).any():
+    while len(columns) > 1 and (np.diff(edges) > 1).any():
         starts = edges[:-1] * block_size
         nodes, sizes = np.arange(len(starts)), np.diff(starts, append=count)
         low = np.minimum.reduceat(columns, starts, axis=1)
         widths = np.maximum.reduceat(columns, starts, axis=1) - low
         widest = widths.argmax(0)
-        along = columns[np.repeat(widest, sizes), np.arange(count)]
+        along = columns.take(np.repeat(widest * count, sizes) + np.arange(count))
         along -= np.repeat(low[widest, nodes], sizes)
         along *= np.repeat(0.5 / np.maximum(widths[widest, nodes], 1e-300), sizes)
-        moved = np.argsort(along + np.repeat(nodes, sizes), kind="stable")
+        # One integer holds a site's node, its position to about 1e-10, and its row in the node.
+        firsts, low_bits = np.repeat(starts, sizes), int(sizes.max()).bit_length()
+        bits = 62 - low_bits - len(nodes).bit_length()
+        keys = np.repeat(nodes << bits, sizes) + (along * 2.0**bits).astype(np.int64)
+        keys = np.sort(keys << low_bits | np.arange(count) - firsts)
+        moved = firsts + (keys & (2**low_bits - 1))
         order, columns = order[moved], np.take(columns, moved, axis=1)
         edges = np.union1d(edges, (edges[:-1] + edges[1:]) // 2)
     return np.append(order, np.full(-count % block_size, -1)).reshape(-1, block_size)

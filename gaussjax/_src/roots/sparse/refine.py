@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,10 +15,11 @@ from gaussjax._src.backend.aliases import DType, Numbers, Scalar
 from gaussjax._src.backend.pytree import take
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.costs import Workload
+from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.sparse.build import FactorBuilder, factorise_some
-from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size, root_size
-from gaussjax._src.roots.sparse.plan import Plan, assemble, first_plan, group_of
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, LineLayout, block_size, root_size
+from gaussjax._src.roots.sparse.plan import Plan, assemble, group_of
 
 # A block with so many takes a second to factorise.
 MOST_NEIGHBOURS = 2048
@@ -35,6 +37,13 @@ _WORST_OVER_TYPICAL = 2.5
 _REACH_SAMPLE = 256
 # What a first root costs for each site, in the units of `work_of`; and the host's seconds for any.
 _WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
+# By the number of axes: the layout, block size and neighbours of an easy target's fine levels.
+_LEAN = {1: (LineLayout, 32, 32), 2: (Layout, 48, 128)}
+_LEAST_LEAN_SITES = 50_000  # below, a second shape takes longer to compile than it saves
+_LEAN_LEVELS, _LEAN_SAMPLE = 2, 32  # the finest, with 15 sites in 16; and the blocks tried of each
+# On even layouts a level's worst misfit is up to so many times its median; and near pairs' errors
+# are about twice the median misfit over the median pivot.
+_WORST_OF_A_LEVEL, _LOCAL_OVER_TYPICAL = 15, 2
 
 
 def work_of(blocks: float, size: int, neighbours: int) -> float:
@@ -49,6 +58,44 @@ def doublings_needed(excess: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " 
     return np.where(excess > _MARGIN, np.clip(np.ceil(falls), 1, 16), 0).astype(int)
 
 
+class Start(NamedTuple):
+    """What a first attempt gives each block."""
+
+    layout: Layout
+    slot_size: int
+    tiers: Int[np.ndarray, " blocks"]  # it has `2ⁿ` slots
+
+    @classmethod
+    def even(cls, space: Space, neighbours: int) -> "Start":
+        layout = Layout.of(space, neighbours)
+        return cls(layout, neighbours, np.zeros(len(layout.members), int))
+
+    @classmethod
+    def lean(cls, field: Correlations, space: Space, tol: float, dtype: DType) -> "Start | None":
+        """Fewer neighbours for the fine levels, if a sample of their blocks shows that they do."""
+        dim, axes = space.views[0].shape
+        is_plain = len(space.views) == 1 and not space.labels.any()
+        if dim < _LEAST_LEAN_SITES or axes not in _LEAN or not is_plain:
+            return None
+        kind, size, count = _LEAN[axes]
+        layout, field = kind.of(space, count, size=size), field.rounded_up()
+        tiers = np.ones(len(layout.members), int)
+        for level in np.unique(layout.levels)[::-1][:_LEAN_LEVELS]:
+            blocks = np.flatnonzero(layout.levels == level)
+            tried = blocks[np.linspace(0, len(blocks) - 1, _LEAN_SAMPLE).astype(int)]
+            found = factorise_some(field, group_of(layout, tried, count, count), count, dtype, None)
+            typical, pivot = np.median(found.misfit), np.median(found.lower.diagonal(0, 1, 2))
+            is_near = _WORST_OF_A_LEVEL * typical <= tol and found.misfit.max() <= _MARGIN * tol
+            if not (is_near and _LOCAL_OVER_TYPICAL * typical <= tol * pivot):
+                break
+            tiers[blocks] = 0
+        return None if tiers.all() else cls(layout, count, tiers)
+
+    def work(self) -> float:
+        counts = enumerate(np.bincount(self.tiers).tolist())
+        return sum(work_of(n, self.layout.size, self.slot_size * 2**tier) for tier, n in counts)
+
+
 @dataclasses.dataclass(frozen=True)
 class Attempt:
     """A plan being factorised. Its group `n` has `2ⁿ` slots a block."""
@@ -61,12 +108,13 @@ class Attempt:
     done: int = 0
 
     @classmethod
-    def first(
-        cls, field: Correlations, layout: Layout, neighbours: int, dtype: DType, mesh: Mesh | None
-    ) -> "Attempt":
-        plan = first_plan(layout, neighbours)
+    def first(cls, field: Correlations, start: Start, dtype: DType, mesh: Mesh | None) -> "Attempt":
+        layout, m, tiers = start
+        numbers = [np.flatnonzero(tiers == tier) for tier in range(tiers.max(initial=0) + 1)]
+        groups = [group_of(layout, blocks, m * 2**tier, m) for tier, blocks in enumerate(numbers)]
+        plan = assemble(layout, groups, numbers, m)
         builder = FactorBuilder(field, plan, dtype, mesh)
-        return cls(layout, [np.arange(len(layout.members))], plan, builder, builder.jobs())
+        return cls(layout, numbers, plan, builder, builder.jobs())
 
     def advance(self) -> "Attempt":
         jobs = self.jobs[self.done :][:_JOBS_A_PIECE]
@@ -132,12 +180,16 @@ def sparse_seconds(work: Workload) -> float:
     return building + a_pass * passes
 
 
-def screen(
-    field: Correlations, layout: Layout, tol: float, dtype: DType
-) -> tuple[float, int, float]:
+def screen(field: Correlations, start: Start, tol: float, dtype: DType) -> tuple[float, int, float]:
     """How hard a target is, as a `Workload` has it, from a few blocks and before any real work."""
-    if not len(layout.members):
+    if not len((layout := start.layout).members):
         return 1.0, 1, 1.0
+    reach = 1.0
+    if field.covariance.radial:
+        sites = np.random.default_rng(0).integers(0, layout.dim, (2, _REACH_SAMPLE), np.int32)
+        reach = float(_share_in_reach(field, sites))
+    if start.slot_size < NEIGHBOURS:
+        return 1.0, 1, reach
     blocks = np.unique(np.linspace(0, len(layout.members) - 1, _SCREENED_BLOCKS).astype(int))
     group = group_of(layout, blocks, NEIGHBOURS, NEIGHBOURS)
     misfit = np.nan_to_num(
@@ -147,10 +199,7 @@ def screen(
     first = work_of(1, layout.size, NEIGHBOURS)
     more = [work_of(1, layout.size, NEIGHBOURS * 2**n) / first for n in doublings.tolist() if n]
     is_hopeless = NEIGHBOURS * 2 ** np.median(doublings) > MOST_NEIGHBOURS
-    typical, reach = float(np.median(misfit)), 1.0
-    if field.covariance.radial:
-        sites = np.random.default_rng(0).integers(0, layout.dim, (2, _REACH_SAMPLE), np.int32)
-        reach = float(_share_in_reach(field, sites))
+    typical = float(np.median(misfit))
     work = math.inf if is_hopeless else 1 + sum(more) / len(blocks)
     return work, 1 + (typical > 0.01) + (typical > 0.04), reach
 
