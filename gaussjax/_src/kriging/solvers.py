@@ -216,12 +216,13 @@ class SparseSolver(Solver):
         self._tolerance = _tolerance(tightest, nugget * scale**2)
         self._is_local = mesh is None and hardware.on_cpu()
 
-    def _times(self, weights: AtObservations) -> Columns:
+    def field(self, weights: AtObservations) -> Float[Array, "d+n k"]:
+        """The root's covariances of all the sites with the observed ones, times `weights`."""
         return self._joint.covariance_times(_after_zeros(weights, self.wanted.dim))
 
     def solve(self, vectors: AtObservations, has_data: bool = False) -> AtObservations:
         def times(weights: AtObservations) -> AtObservations:
-            return _with_noise(self._times(weights), self.observed.nugget, weights)
+            return _with_noise(self.field(weights), self.observed.nugget, weights)
 
         def relax(residual: AtObservations, _: int) -> tuple[AtObservations, AtObservations]:
             direction = self._helper.times(residual)
@@ -231,7 +232,11 @@ class SparseSolver(Solver):
         return method.solve(vectors, has_data)
 
     def spread(self, weights: AtObservations) -> Columns:
-        return eager.resized(self._times(weights), self.wanted.dim)
+        return eager.resized(self.field(weights), self.wanted.dim)
+
+    def typical_weights(self, seed: Seed, count: int) -> AtObservations:
+        """About those that simulated data would get, without a solve."""
+        return self._helper.times(self.simulate(seed, count))
 
     def gather(self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]) -> AtObservations:
         vectors = placed(self._joint.deviation, sites, mixing)

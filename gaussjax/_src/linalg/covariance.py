@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from gaussjax._src.backend import eager, hardware, noise, precision, threads
-from gaussjax._src.backend.aliases import DType, Index, Matrix, Scalar, Seed, Sites, Vector
+from gaussjax._src.backend.aliases import DType, Index, Matrix, Numbers, Scalar, Seed, Sites, Vector
 from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.kernels.base import Kernel
@@ -88,6 +88,11 @@ class Covariance:
     def part(self, index: Index) -> "Covariance":
         """The covariance of some of the sites."""
         return Covariance(self.kernel, *take((self.places, self.nugget), index), self.grain)
+
+    @eager.eager(most=math.inf)
+    def rows(self, index: Int[Numbers, " n"]) -> "Covariance":
+        """As `part`, for use outside a compiled program."""
+        return self.part(index)
 
     def with_nugget(self, nugget: Vector) -> Self:
         return dataclasses.replace(self, nugget=nugget)

@@ -204,11 +204,8 @@ def product(covariance: Covariance, columns: Sites, vectors: Float[Array, "n k"]
     cost = len(vectors) * hardware.entry_cost(width)
     height = eager.rounded_up(hardware.even_share(dim, int(hardware.chunk_entries() / cost)))
     slabs = np.minimum(np.arange(dim + -dim % height), dim - 1).reshape(-1, height)
-    parts = [_product(_part(covariance, x), columns, vectors).block_until_ready() for x in slabs]
+    parts = [_product(covariance.rows(x), columns, vectors).block_until_ready() for x in slabs]
     return eager.resized(eager.joined(parts), dim, width)
-
-
-_part = eager.eager(most=math.inf)(Covariance.part)
 
 
 @hardware.vector_jit()

@@ -21,7 +21,7 @@ from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import is_traced, take
 from gaussjax._src.inputs.groups import Groups
 from gaussjax._src.inputs.lattice import MOST_NODES_A_SITE, spacing_of
-from gaussjax._src.kriging.variance import NOTHING
+from gaussjax._src.kriging.cells import NOTHING
 from gaussjax._src.linalg.group_means import WIDTH, by_tiles, by_transforms, means_of
 from gaussjax._src.linalg.tiles import product
 from gaussjax._src.targets.model import Model

@@ -14,7 +14,9 @@ from gaussjax._src.backend import eager, meshes, precision
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
 from gaussjax._src.backend.exceptions import TooLargeError
 from gaussjax._src.backend.pytree import is_traced, namespace, without_gradient
+from gaussjax._src.kriging.cells import Cells
 from gaussjax._src.kriging.error import PosteriorGap
+from gaussjax._src.kriging.mean_error import MeanError, mean_error
 from gaussjax._src.kriging.predictor import Kriging
 from gaussjax._src.kriging.solvers import SparseSolver, noisy_draws, preconditioner, tightest_pivot
 from gaussjax._src.linalg import costs
@@ -171,6 +173,7 @@ class Refinement:
     work: float = 0.0
     is_done: bool = False
     budgets: tuple[float, float] = (0.0, math.inf)  # any between these would have led here too
+    of_mean: MeanError | None = None  # in place of a history, where only moments are wanted
 
     @property
     def is_over_budget(self) -> bool:
@@ -204,7 +207,7 @@ class Refiner:
     ) -> None:
         self.model, self.tol, self.neighbours, self.mesh = model, tol, neighbours, mesh
         self.budget = patience / costs.rates().batched  # in the units of `work_of`
-        # The kriging mean needs the very same root as default draws, so it is built once for both.
+        # With many observations a root is slow to measure, so default runs keep theirs.
         is_usual = (tol, neighbours, mesh) == (DEFAULT_TOL, None, None)
         self._shared = model.memo if is_usual and not model.is_factorised else {}
 
@@ -229,6 +232,9 @@ class Refiner:
         latest = Approximation.of(self.model, attempt.builder.factor())
         if self.neighbours is not None:
             return replace(state, latest=latest, is_done=True)
+        return self._judge(state, latest)
+
+    def _judge(self, state: Refinement, latest: Approximation) -> Refinement:
         found = jax.tree.map(meshes.to_host, latest.findings())
         size = float(np.max([found.worst, found.local, found.of_mean / MEAN_ERROR]))
         has_met_tol = bool(state.sizes) and min(state.sizes) <= self.tol
@@ -244,6 +250,8 @@ class Refiner:
         model, dtype, given = self.model, _stored_dtype(self.model), self.neighbours
         # The blocks are factorised anyway, and refuse what this sample of sites misses.
         model.require_valid(0)
+        if self._shared.get(Attempt):  # the means and variances have made it already
+            return self._shared[Attempt]
         count = first_neighbours(self.tol) if given is None else _at_most(model, given)
         size = block_size(count)
         blocks = (model.dim + model.observations) // size
@@ -273,6 +281,34 @@ class Refiner:
             return state
         work, budgets = state.work + step, (max(state.budgets[0], foreseen), math.inf)
         return replace(state, attempt=attempt, work=work, budgets=budgets, is_done=False)
+
+
+class MomentRefiner(Refiner):
+    """For a posterior's means and variances alone, which need far less measuring than draws do."""
+
+    def __init__(self, model: Model, patience: float) -> None:
+        super().__init__(model, patience=patience)
+
+    def start(self) -> Refinement:
+        return Refinement()
+
+    def _judge(self, state: Refinement, latest: Approximation) -> Refinement:
+        assert latest.kriging is not None
+        order = np.argsort(-np.asarray(latest.root.misfit), kind="stable")
+        model, suspects = self.model, np.asarray(latest.root.suspect)[order]
+        found = mean_error(latest.kriging, model.prior(), cells_of(model), suspects)
+        if found.excess.max() <= 1 and not state.sizes:
+            self._shared[Attempt] = state
+        by_site = self.tol * found.excess
+        sizes = (*state.sizes, float(by_site.max()))
+        state = replace(state, latest=latest, by_site=by_site, sizes=sizes, is_done=True)
+        state = replace(state, of_mean=found)
+        return state if sizes[-1] <= self.tol else self.improve(state, self.tol)
+
+
+@memoized
+def cells_of(model: Model) -> Cells:
+    return Cells(model.law.precise().prior(), _space(model), model.dim, model.dtype)
 
 
 def workload(model: Model, draws: int, may_look: bool = True) -> Workload:

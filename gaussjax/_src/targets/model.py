@@ -40,6 +40,9 @@ Owner = TypeVar("Owner", bound="Law | Model")
 
 # A dense factor of this many takes a few seconds and 1.6 GB.
 FACTORISED_OBSERVATIONS = 8192
+# More are factorised too if that and every site's variance take under so many times its cube. That
+# is about five seconds, as a sparse root does with its compiling and its measuring.
+_DENSE_WORK = 2 / 3
 # A user's float64 covariances are taken to be no closer than this, which gives a slack of 1e-8.
 _LEAST_GRAIN = 1.2e-11
 
@@ -124,7 +127,8 @@ class Model:
     @property
     def is_factorised(self) -> bool:
         """Whether any observations are solved with by a dense factor."""
-        return self.observations <= FACTORISED_OBSERVATIONS or self.is_traced
+        n, usual = self.observations, FACTORISED_OBSERVATIONS
+        return n <= usual or n**3 / 3 + n**2 * self.dim <= _DENSE_WORK * usual**3 or self.is_traced
 
     @property
     def widest(self) -> np.dtype:

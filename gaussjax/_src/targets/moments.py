@@ -1,6 +1,7 @@
 """A model's mean and variances, by whichever solver is quickest."""
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -9,32 +10,56 @@ from jaxtyping import Int
 from gaussjax._src.backend import eager, precision
 from gaussjax._src.backend.aliases import Columns, Vector
 from gaussjax._src.backend.exceptions import TooLargeError
+from gaussjax._src.kriging.cells import NOTHING
+from gaussjax._src.kriging.mean_error import MeanError, corrected_mean
 from gaussjax._src.kriging.predictor import Kriging
-from gaussjax._src.kriging.variance import NOTHING, local_variance
+from gaussjax._src.kriging.variance import local_variance
 from gaussjax._src.linalg.sweeper import sweep_seconds
 from gaussjax._src.roots.sparse.refine import sparse_seconds
-from gaussjax._src.targets.approximation import DEFAULT_TOL, Refiner, workload
+from gaussjax._src.targets.approximation import (
+    DEFAULT_TOL,
+    MomentRefiner,
+    Refinement,
+    Refiner,
+    cells_of,
+    workload,
+)
 from gaussjax._src.targets.model import Model, memoized
 
 # Beyond this many sites × observations², local kriging is quicker than a solve for each site.
 _EXACT_VARIANCE_WORK = 2e11
 # A mean whose factor misses its tolerance by more than this is left to the exact solver.
-_NEAR_ENOUGH = 2.0
+_NEAR_ENOUGH = 1.5
 _TYPICAL_DRAWS = 32  # that share the root with the mean
+
+
+def _refined(model: Model, kind: Callable[..., Refiner]) -> Refinement | None:
+    """A sparse root, if that is quicker than the exact solver and comes near enough."""
+    if model.is_factorised:
+        return None
+    work = workload(model, _TYPICAL_DRAWS)
+    if sparse_seconds(work) <= (patience := sweep_seconds(work)):
+        refiner = kind(model, patience=patience)
+        with contextlib.suppress(TooLargeError):
+            state = refiner.finish(refiner.start())
+            return state if state.sizes[-1] <= _NEAR_ENOUGH * DEFAULT_TOL else None
+    return None
+
+
+def _kriging_of(model: Model, state: Refinement | None) -> Kriging:
+    return (state and state.latest and state.latest.kriging) or model.kriging()
 
 
 @memoized
 def quickest_kriging(model: Model) -> Kriging:
-    if not model.is_factorised:
-        work = workload(model, _TYPICAL_DRAWS)
-        if sparse_seconds(work) <= (patience := sweep_seconds(work)):
-            refiner = Refiner(model, patience=patience)
-            with contextlib.suppress(TooLargeError):
-                state = refiner.finish(refiner.start())
-                is_near = state.sizes[-1] <= _NEAR_ENOUGH * DEFAULT_TOL
-                if is_near and state.latest and state.latest.kriging:
-                    return state.latest.kriging
-    return model.kriging()
+    """One whose covariances are as close as those of default draws."""
+    return _kriging_of(model, _refined(model, Refiner))
+
+
+@memoized
+def _for_moments(model: Model) -> tuple[Kriging, MeanError | None]:
+    state = _refined(model, MomentRefiner)
+    return _kriging_of(model, state), state and state.of_mean
 
 
 @memoized
@@ -42,7 +67,10 @@ def mean_of(model: Model) -> Vector:
     """In the working precision."""
     if not model.conditioned:
         return precision.cast(model.given.mean, model.dtype)
-    return eager.converted(quickest_kriging(model).mean, model.dtype)
+    kriging, error = _for_moments(model)
+    if error is None:
+        return eager.converted(kriging.mean, model.dtype)
+    return precision.cast(corrected_mean(kriging, error), model.dtype)
 
 
 @memoized
@@ -51,12 +79,12 @@ def variance_of(model: Model) -> Vector:
         return model.covariance.variance()
     # An invalid kernel would give negative variances, which would pass for rounding.
     model.require_valid(model.dim * model.observations if model.is_factorised else 0)
-    kriging, space = quickest_kriging(model), model.law.space()
+    kriging, space = _for_moments(model)[0], model.law.space()
     is_cheap = model.dim * model.observations**2 <= _EXACT_VARIANCE_WORK
     is_exact = kriging.solver.is_exact and (is_cheap or space is None or model.is_traced)
     if is_exact or space is None:
         return eager.converted(kriging.variance(), model.dtype)
-    known = local_variance(kriging.solver, model.law.precise().prior(), space)
+    known = local_variance(kriging.solver, cells_of(model))
     total = known + np.sum(np.asarray(kriging.doubt(), np.float64) ** 2, axis=1)
     is_nothing = total <= NOTHING * np.asarray(model.covariance.variance())
     return precision.cast(np.where(is_nothing, 0, total), model.dtype)

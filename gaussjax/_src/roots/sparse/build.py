@@ -97,7 +97,7 @@ def _factorise_root(field: Correlations, root: Int[Array, " n"], dtype: DType) -
     return regress_blocks(field, root[None], root[None, :0])[1][0].astype(dtype)
 
 
-def _call_size(group: Group, mesh: Mesh | None) -> int:
+def call_size(group: Group, mesh: Mesh | None) -> int:
     rows = group.members.shape[1] + group.neighbours.shape[1]
     chunks = _CHUNKS_A_CALL if hardware.on_cpu() and rows**2 < hardware.tile_entries() // 4 else 1
     return meshes.device_count(mesh) * _chunk_size(group) * chunks
@@ -107,7 +107,7 @@ def _one_call(
     field: Correlations, group: Group, slot_size: int, dtype: DType, mesh: Mesh | None
 ) -> Parts:
     """Up to one call's worth of blocks, always in that one shape."""
-    whole = padded(group, max(len(group.members), _call_size(group, mesh)), field.covariance.dim)
+    whole = padded(group, max(len(group.members), call_size(group, mesh)), field.covariance.dim)
     return _factorise_group(field, whole, slot_size, dtype, mesh)
 
 
@@ -259,7 +259,7 @@ class FactorBuilder:
             (group, np.array(blocks))
             for group, is_missing in enumerate(self._is_missing)
             for blocks in _batched(
-                np.flatnonzero(is_missing), _call_size(self.plan.groups[group], self.mesh)
+                np.flatnonzero(is_missing), call_size(self.plan.groups[group], self.mesh)
             )
         ]
 

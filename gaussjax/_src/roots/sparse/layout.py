@@ -101,9 +101,8 @@ class Layout:
         """Blocks of the first `wanted` sites, whose neighbours are all among the others."""
         others, dim = space.part(slice(wanted, None)), len(space.labels)
         order = coarse_to_fine(others.views[0], others.labels, (dim - wanted) // 4)
-        return cls(
-            space, np.append(wanted + order, np.arange(wanted)), [dim - wanted, dim], 64, True
-        )
+        order = np.append(wanted + order, np.arange(wanted))
+        return cls(space, order, [dim - wanted, dim], block_size(NEIGHBOURS), True)
 
     def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
         """The earlier sites nearest to a block's members, at every scale, the most needed first."""
