@@ -66,7 +66,7 @@ class _Trend:
         coefficients, weights = self.explain(values, solved)
         return matmul(self.wanted, coefficients), weights
 
-    @jax.jit
+    @eager.eager()
     def explain(
         self, values: AtObservations, solved: AtObservations
     ) -> tuple[Float[Array, "p k"], AtObservations]:
