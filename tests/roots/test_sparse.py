@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import gaussjax as gj
 from benchmarks import models, sparse_audit
@@ -14,6 +15,7 @@ from gaussjax._src.linalg import pairs
 from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.error import COLUMNS
+from gaussjax._src.roots.sparse import refine
 from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole
 from gaussjax._src.roots.sparse.layout import Layout, coarse_to_fine
 from gaussjax._src.roots.sparse.plan import first_plan
@@ -152,3 +154,57 @@ def test_spare_sites_and_blocks_leave_a_root_and_its_inverse_as_they_are():
         covariance = rounded.covariance_times(eye)
         np.testing.assert_allclose(covariance, whole.covariance_times(eye), atol=1e-12)
         np.testing.assert_allclose(Inverse.of(rounded).times(covariance), eye, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["colour", "colour_transposed", "whiten"])
+def test_numpy_and_xla_make_the_same_passes_over_blocks_of_several_slots(name):
+    with precision.scope():
+        model = sparse.plane()._law.precise()
+        layout = Layout.of(model.law.space(), 16)
+        start = refine.Start(layout, 16, np.arange(len(layout.members)) % 3)
+        attempt = refine.Attempt.first(Correlations.of(model.covariance), start, model.dtype, None)
+        root = attempt.advance().builder.factor()
+        vectors = jnp.asarray(np.random.default_rng(0).normal(size=(sparse.SITES, 21)))
+        found, expected = (getattr(each, name)(vectors) for each in (root, root.trimmed()))
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+LEAN = {
+    "line": (models.uniform_points(3000, 1), gj.kernels.Exponential(0.1)),
+    "line with clusters and repeats": (
+        models.clustered_points(3000)[:, :1].round(4),
+        gj.kernels.Exponential(0.1),
+    ),
+    "plane": (models.uniform_points(4000), gj.kernels.Exponential(3.0)),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["line", *(pytest.param(name, marks=pytest.mark.slow) for name in list(LEAN)[1:])]
+)
+def test_an_easy_target_takes_fewer_neighbours_and_still_meets_tol(name, monkeypatch):
+    monkeypatch.setattr(refine, "_LEAST_LEAN_SITES", 0)
+    target = gj.Gaussian.from_points(*LEAN[name])
+    factor = gj.factor(target, method=gj.Vecchia())
+    assert factor._root.plan.slot_size < 256
+    worst, local = sparse_audit.true_errors(target, factor)[:2]
+    assert max(worst, local) <= 0.01
+    assert worst <= 2 * factor.error.max + 1e-5
+
+
+def test_a_hard_target_keeps_its_neighbours(monkeypatch):
+    monkeypatch.setattr(refine, "_LEAST_LEAN_SITES", 0)
+    target = gj.Gaussian.from_points(models.uniform_points(4000), gj.kernels.Spherical(0.1))
+    with precision.scope():
+        model = target._law.precise()
+        field = Correlations.of(model.covariance)
+        assert refine.Start.lean(field, model.law.space(), 0.01, model.dtype) is None
+
+
+def test_a_search_among_repeated_points_reads_few_of_them_and_finds_the_nearest():
+    places = models.uniform_points(7)
+    points = np.vstack([np.tile(places, (3000, 1)), models.uniform_points(50, seed=1)])
+    tree, askers = pairs.Tree(points, 16), points[-60:]
+    found = np.linalg.norm(points[tree.nearest(askers, 20)] - askers[:, None], axis=2)
+    np.testing.assert_allclose(found, np.sort(cdist(askers, points), axis=1)[:, :20], atol=1e-15)
+    assert tree._thinned[20][0].n == 7 * 20 + 50

@@ -6,8 +6,10 @@ import scipy.linalg
 from scipy.spatial.distance import cdist
 
 import gaussjax as gj
+from benchmarks import workloads
 from benchmarks.models import uniform_points
 from gaussjax._src.backend import precision
+from gaussjax._src.kriging import mean_error
 from gaussjax._src.targets import approximation, model
 from gaussjax._src.targets.approximation import Refiner
 from gaussjax._src.targets.working_precision import model_for
@@ -88,6 +90,27 @@ def test_means_variances_and_draws_match_dense_algebra(name):
     if not noise:
         np.testing.assert_array_equal(field.variance[-10:], 0)
         np.testing.assert_allclose(draws.values[:, -10:], np.tile(values[:10], (32, 1)), atol=2e-3)
+
+
+@pytest.mark.parametrize("entries", [2**30, 2**22], ids=["every site", "a sample"])
+def test_moments_alone_mend_a_poor_root_without_the_search_for_draws(entries, monkeypatch):
+    monkeypatch.setattr(approximation, "first_neighbours", lambda _: 48)
+    monkeypatch.setattr(approximation, "measure", None)
+    monkeypatch.setattr(model, "SweptSolver", None)
+    monkeypatch.setattr(mean_error, "_ENTRIES", entries)
+    seen, values, wanted, (noise, _, length) = data = workloads.kriging_data("3000,600")
+    mean, variance = workloads.dense_kriging(*data)
+    field = gj.Gaussian.from_points(wanted, gj.kernels.Exponential(length))
+    field = field.condition(seen, values, noise=noise)
+    assert np.abs((np.asarray(field.mean) - mean) / variance**0.5).max() < 0.05
+    np.testing.assert_allclose(field.variance, variance, rtol=0.05)
+
+
+@pytest.mark.parametrize(("dim", "is_dense"), [(20, True), (600, False)])
+def test_a_dense_factor_serves_more_observations_if_the_sites_are_few(dim, is_dense):
+    field = gj.Gaussian.from_points(WANTED[:dim], gj.kernels.Exponential(0.3))
+    field = field.condition(SEEN[:1100], np.zeros(1100), noise=0.1)
+    assert field._law.precise().is_factorised == is_dense
 
 
 @pytest.mark.slow

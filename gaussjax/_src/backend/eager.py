@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -216,3 +217,18 @@ def column_products(a: Float[Numbers, "n k"], b: Float[Numbers, "n k"]) -> Any:
     if library(a, b) is jnp:
         return jnp.sum(a * b, axis=0)
     return np.einsum("nk,nk->k", a, b, dtype=np.float64).astype(a.dtype)
+
+
+def add_rows(
+    array: Float[np.ndarray, "d k"], rows: Int[np.ndarray, " n"], values: np.ndarray
+) -> None:
+    """`np.add.at`, in place and in the same order, but by whole rows and without Python's lock."""
+    # SciPy's public product would make a new array of every row each time.
+    kernel = getattr(getattr(scipy.sparse, "_sparsetools", None), "csc_matvecs", None)
+    if kernel is None or not array.flags.c_contiguous:
+        np.add.at(array, rows, values)
+        return
+    if len(rows) and not 0 <= rows.min() <= rows.max() < len(array):  # the kernel does not look
+        raise IndexError("A sparse factor names a site that does not exist.")
+    matrix = np.arange(len(rows) + 1, dtype=rows.dtype), rows, np.ones(len(rows), array.dtype)
+    kernel(len(array), len(rows), array.shape[1], *matrix, values.ravel(), array.ravel())

@@ -22,6 +22,7 @@ _LANDMARKS = 32  # twice the directions that a block's tree splits along
 # The pieces that NumPy asks XLA for: a tile's side, and the coordinates in a run of sites. Each
 # takes about a third of a millisecond, which hides the time of a call and costs a small job little.
 TILE_SIDE, _PIECE_NUMBERS = 512, 2**15
+_NARROW_SIDE = 64  # the ends of the pairs that a search tries at once
 
 
 @record
@@ -116,13 +117,15 @@ class Covariance:
     ) -> None:
         """Hand each tile of host sites to `use`. Those of one strip of rows come in order."""
 
-        def cut(sites: Sites) -> list[tuple[slice, Sites]]:
+        height, width = tile_shape(*(len(jax.tree.leaves(x)[0]) for x in (rows, columns)))
+
+        def cut(sites: Sites, most: int) -> list[tuple[slice, Sites]]:
             count = len(jax.tree.leaves(sites)[0])
-            side = TILE_SIDE if self.is_cheap else min(TILE_SIDE, eager.rounded_up(max(count, 1)))
+            side = most if self.is_cheap else min(most, eager.rounded_up(max(count, 1)))
             spans = (slice(start, min(start + side, count)) for start in range(0, count, side))
             return [(span, eager.filled(take(sites, span), side)) for span in spans]
 
-        bare, others = jax.device_put(self._bare()), cut(columns)
+        bare, others = jax.device_put(self._bare()), cut(columns, width)
 
         def strip(job: tuple[slice, Sites]) -> None:
             down, own = job
@@ -130,7 +133,7 @@ class Covariance:
                 tile = np.asarray(_whole_tile(bare, own, other))
                 use(down, across, tile[: down.stop - down.start, : across.stop - across.start])
 
-        threads.side_by_side(strip, cut(rows))
+        threads.side_by_side(strip, cut(rows, height))
 
     @eager.eager(3, most=math.inf, otherwise=lambda self, a, b, n: _beside(self, a, b, n))
     def entries(self, rows: Sites, columns: Sites, count: int) -> Float[Array, " count"]:
@@ -194,6 +197,13 @@ class Covariance:
         sites, scale = self.sites(), self.scale()
         landmarks = noise.index(seed, jnp.arange(_LANDMARKS), 0, self.dim)
         return self.tile(sites, take(sites, landmarks)) * scale[:, None] * scale[landmarks][None]
+
+
+def tile_shape(rows: int, columns: int) -> tuple[int, int]:
+    """A square, or a tall one of as many entries where squares would be a third empty."""
+    tall = TILE_SIDE**2 // _NARROW_SIDE, _NARROW_SIDE
+    narrow, wide = (columns + -columns % side for side in (_NARROW_SIDE, TILE_SIDE))
+    return tall if rows >= tall[0] and 3 * narrow <= 2 * wide else (TILE_SIDE, TILE_SIDE)
 
 
 def scale_of(variance: Vector) -> Vector:

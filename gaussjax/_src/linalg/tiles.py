@@ -15,7 +15,7 @@ from gaussjax._src.backend.aliases import Columns, Points, Rows, Sites
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import batch_maximum, is_traced, record, static, take
 from gaussjax._src.linalg.blocks import Cells, compact_cells
-from gaussjax._src.linalg.covariance import TILE_SIDE, Covariance
+from gaussjax._src.linalg.covariance import Covariance, tile_shape
 
 # Below this, sorting the sites into cells costs more to compile than skipping can save.
 _MIN_SITES_TO_SKIP = 2**14 + 1
@@ -196,7 +196,9 @@ def product(covariance: Covariance, columns: Sites, vectors: Float[Array, "n k"]
     if is_traced(covariance, columns, vectors):
         return _product(covariance, columns, vectors)
     count, width = vectors.shape
-    entries = math.prod(n + -n % TILE_SIDE for n in (dim, count))
+    entries = math.prod(
+        n + -n % side for n, side in zip((dim, count), tile_shape(dim, count), strict=True)
+    )
     if hardware.on_cpu() and entries <= _MOST_HOST_ENTRIES and eager.is_local(covariance, vectors):
         return _product_by_tiles(covariance, columns, vectors)
     vectors = eager.resized(vectors, *map(eager.rounded_up, vectors.shape))

@@ -1,5 +1,6 @@
 """A sparse root: in its own sizes, as users hold it, and in rounded ones, as runs use it."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -14,14 +15,15 @@ from gaussjax._src.backend.aliases import Columns, Vector
 from gaussjax._src.backend.pytree import record, static
 from gaussjax._src.linalg.pairs import Pairs
 from gaussjax._src.roots.base import Outline, TriangularRoot
-from gaussjax._src.roots.sparse import passes
+from gaussjax._src.roots.sparse import host_passes, passes
+from gaussjax._src.roots.sparse.host_passes import HostPasses
 from gaussjax._src.roots.sparse.passes import Passes
 from gaussjax._src.roots.sparse.plan import Plan
 
 Pass = Callable[[Passes, Columns], Columns]
 
-# The columns of a pass on a CPU. Under 4 take as long, and the cores share sets of 32.
-_WIDTHS = 4, 16, 32
+_LEAST_COLUMNS = 4  # of a compiled pass; fewer take as long
+_SHARED_COLUMNS = 16  # a core's share; fewer would spend their time reading the weights
 _SLOTS_AT_ONCE = 64  # whose comparisons fill a cache
 
 
@@ -85,16 +87,16 @@ class RoundedRoot(TriangularRoot):
         return self.passes.mesh
 
     def colour(self, normals: Columns) -> Columns:
-        return _by_columns(passes.colour, self.passes, normals)
+        return _by_columns("colour", self.passes, normals)
 
     def colour_transposed(self, vectors: Columns) -> Columns:
-        return _by_columns(passes.colour_transposed, self.passes, vectors)
+        return _by_columns("colour_transposed", self.passes, vectors)
 
     def covariance_times(self, vectors: Columns) -> Columns:
-        return _by_columns(passes.covariance_times, self.passes, vectors)
+        return _by_columns("covariance_times", self.passes, vectors)
 
     def whiten(self, vectors: Columns) -> Columns:
-        return _by_columns(passes.whiten, self.passes, vectors)
+        return _by_columns("whiten", self.passes, vectors)
 
     def pivots(self) -> Vector:
         return eager.resized(passes.pivots(self.passes), self.dim)
@@ -121,20 +123,25 @@ class Inverse:
 
     @staticmethod
     def of(root: RoundedRoot) -> "Inverse":
-        return Inverse(passes.inverted(root.passes))
+        invert = host_passes.inverted if _is_on_host(root.passes) else passes.inverted
+        return Inverse(invert(root.passes))
 
     def times(self, vectors: Columns) -> Columns:
-        return _by_columns(passes.inverse_times, self.parts, vectors)
+        return _by_columns("inverse_times", self.parts, vectors)
 
 
-def _by_columns(apply: Pass, parts: Passes, vectors: Columns) -> Columns:
-    """`apply`, in one of a few shapes."""
-    dim, count = vectors.shape
-    if hardware.on_cpu() and eager.is_local(parts, vectors):
-        return _side_by_side(apply, parts, vectors)
+def _is_on_host(*trees: object) -> bool:
+    return hardware.on_cpu() and eager.is_local(trees)
+
+
+def _by_columns(name: str, parts: Passes, vectors: Columns) -> Columns:
+    """The pass of that name: by NumPy, or else compiled in one of a few shapes."""
+    if _is_on_host(parts, vectors):
+        return _side_by_side(name, parts, vectors)
+    apply, (dim, count) = getattr(passes, name), vectors.shape
     # A pass holds several copies of its vectors, so large ones go a part at a time.
     width = hardware.even_share(count, max(16, hardware.batch_entries() // dim))
-    width = max(_WIDTHS[0], eager.rounded_up(width))
+    width = max(_LEAST_COLUMNS, eager.rounded_up(width))
 
     def work(start: int) -> Columns:
         own = vectors if count <= width else eager.part(vectors, start, start + width, 1)
@@ -144,23 +151,18 @@ def _by_columns(apply: Pass, parts: Passes, vectors: Columns) -> Columns:
     return eager.joined([work(start) for start in range(0, count, width)], 1)
 
 
-def _side_by_side(apply: Pass, parts: Passes, vectors: Columns) -> Columns:
+def _side_by_side(name: str, parts: Passes, vectors: Columns) -> Columns:
     given, (dim, count) = np.asarray(vectors), vectors.shape
-    widths = [width for width in _WIDTHS if width <= max(16, hardware.batch_entries() // dim)]
-    width = next((width for width in widths if width >= count), widths[-1])
-
-    def work(start: int) -> np.ndarray:
-        own = given[:, start : start + width]
-        whole = hardware.host_array((parts.dim, width), given.dtype, is_zeroed=True)
-        whole[:dim, : own.shape[1]] = own
-        return np.asarray(apply(parts, jax.device_put(whole)))[:dim, : own.shape[1]]
-
-    if count == width:
-        return jax.device_put(work(0))
+    apply = functools.partial(HostPasses(parts, dim).apply, name)
+    is_many = count > 2 * _SHARED_COLUMNS and 2 * _SHARED_COLUMNS * dim <= hardware.batch_entries()
+    width = hardware.even_share(count, _SHARED_COLUMNS * (1 + is_many))
+    if width == count:
+        with threads.serial_blas():
+            return jax.device_put(apply(given))
     found = hardware.host_array((dim, count), np.result_type(given, parts.deviation.dtype))
 
     def fill(start: int) -> None:
-        found[:, start : start + width] = work(start)
+        found[:, start : start + width] = apply(given[:, start : start + width])
 
     threads.side_by_side(fill, range(0, count, width))
     return jax.device_put(found)
