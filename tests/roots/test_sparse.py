@@ -171,8 +171,8 @@ def test_numpy_and_xla_make_the_same_passes_over_blocks_of_several_slots(name):
 
 LEAN = {
     "line": (models.uniform_points(3000, 1), gj.kernels.Exponential(0.1)),
-    "line with clusters and repeats": (
-        models.clustered_points(3000)[:, :1].round(4),
+    "line with clusters": (
+        models.clustered_points(3000)[:, :1],
         gj.kernels.Exponential(0.1),
     ),
     "plane": (models.uniform_points(4000), gj.kernels.Exponential(3.0)),

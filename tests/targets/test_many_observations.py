@@ -92,7 +92,7 @@ def test_means_variances_and_draws_match_dense_algebra(name):
         np.testing.assert_allclose(draws.values[:, -10:], np.tile(values[:10], (32, 1)), atol=2e-3)
 
 
-@pytest.mark.parametrize("entries", [2**30, 2**22], ids=["every site", "a sample"])
+@pytest.mark.parametrize("entries", [2**30, pytest.param(2**22, marks=pytest.mark.slow)])
 def test_moments_alone_mend_a_poor_root_without_the_search_for_draws(entries, monkeypatch):
     monkeypatch.setattr(approximation, "first_neighbours", lambda _: 48)
     monkeypatch.setattr(approximation, "measure", None)

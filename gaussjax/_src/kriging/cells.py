@@ -69,4 +69,5 @@ class Cells:
             bound[own] = np.sum(found.lower.astype(np.float64) ** 2, axis=-1)
 
         threads.side_by_side(work, range(0, len(cells), step), when=hardware.on_cpu())
-        return LocalKriging(group.members, group.neighbours, weights, bound, self._scale)
+        members, neighbours = np.asarray(group.members), np.asarray(group.neighbours)
+        return LocalKriging(members, neighbours, weights, bound, self._scale)

@@ -133,7 +133,7 @@ def by_distance(space: Space) -> Neighbourhoods:
     own = points.take(sites, axis=0)
     two = np.minimum(tree.nearest(own, 2), dim - 1)
     partners = np.where(two[:, 0] == sites, two[:, 1], two[:, 0])
-    gaps = sum(np.abs(own - points.take(partners, axis=0)).T)
+    gaps = functools.reduce(np.add, np.abs(own - points.take(partners, axis=0)).T)
     remoteness = functools.reduce(np.maximum, np.abs(points - own[len(sites) // 2]).T)
     extremes = sites[_least(gaps, 8)], _least(-remoteness, 8)
     askers = np.resize(np.concatenate([*extremes, _spread_out(dim, 48)]), GROUPS)

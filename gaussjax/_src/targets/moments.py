@@ -59,7 +59,7 @@ def quickest_kriging(model: Model) -> Kriging:
 @memoized
 def _for_moments(model: Model) -> tuple[Kriging, MeanError | None]:
     state = _refined(model, MomentRefiner)
-    return _kriging_of(model, state), state and state.of_mean
+    return _kriging_of(model, state), state.of_mean if state else None
 
 
 @memoized

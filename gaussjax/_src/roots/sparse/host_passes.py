@@ -7,6 +7,7 @@ row of zeros stands for no site. They are changed in place.
 import dataclasses
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -116,11 +117,11 @@ class HostPasses:
 
 def _solved(lower: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """NumPy has no batch of triangular solves, and its general ones are quick at a block's size."""
-    solve: Callable[..., np.ndarray] = solve_lower if lower.ndim == 2 else np.linalg.solve
+    solve: Any = solve_lower if lower.ndim == 2 else np.linalg.solve
     return solve(lower.astype(sides.dtype, copy=False), sides)
 
 
 def inverted(parts: Passes) -> Passes:
     root, lower = np.asarray(parts.root), np.asarray(parts.lower)
-    inverses = _solved(root, np.eye(len(root), dtype=root.dtype)), np.linalg.inv(lower)
+    inverses: Any = _solved(root, np.eye(len(root), dtype=root.dtype)), np.linalg.inv(lower)
     return dataclasses.replace(parts, root=inverses[0], lower=inverses[1])
