@@ -29,6 +29,7 @@ WORK = {
 }
 # Release 4995b68 keeps 45 MB for each round, and would run out of memory mappings.
 _EARLIER_ROUNDS = 20
+_SLOW = "plane-1e6", "line-1e6", "kriging-8400", "kriging-20000", "modis"
 
 _CHILD = """
 import json, sys, benchmarks
@@ -65,7 +66,10 @@ def main():
     parser.add_argument("earlier", nargs="?", help="the earlier release's folder or git commit")
     parser.add_argument("--modis", help="the case study's CSV file, which adds a row")
     parser.add_argument("--parts", nargs="*", choices=[*WORK, "modis"])
+    parser.add_argument("--rounds", type=int, default=300, help="of Thompson sampling")
+    parser.add_argument("--brief", action="store_true", help="skip the release's slow warm calls")
     options, work, rows = parser.parse_args(), dict(WORK), []
+    work["thompson"] = "thompson", (options.rounds,), ("sklearn",)
     if options.modis:
         work["modis"] = "kriging", (Path(options.modis).resolve(),), ("gpboost",)
     elif "modis" in (options.parts or ()):
@@ -76,7 +80,8 @@ def main():
             function, arguments, peers = work[part]
             runs = {"this": (ROOT, function, arguments)}
             if earlier:
-                fewer = (_EARLIER_ROUNDS,) if part == "thompson" else arguments
+                fewer = (min(options.rounds, _EARLIER_ROUNDS),) if part == "thompson" else arguments
+                fewer += (1,) if options.brief and part in _SLOW else ()
                 runs["earlier"] = earlier, function, fewer
             runs |= {peer: (ROOT, f"{function}_{peer}", arguments) for peer in peers}
             for who, run in runs.items():

@@ -27,8 +27,30 @@ def _calls(**works):
     return row
 
 
-def _first_and_warm(work):
-    return _calls(first=lambda: work(0), warm=lambda: work(1))
+def _first_and_warm(work, calls=2):
+    works = {"first": lambda: work(0), "warm": lambda: work(1)}
+    return _calls(**dict(list(works.items())[: int(calls)]))
+
+
+def _planning_times():
+    """A list that gains the seconds of each step that is the host's on any device."""
+    from gaussjax._src.roots.sparse import layout, refine
+    from gaussjax._src.targets import model
+
+    seconds = []
+
+    def timed(function):
+        def run(*arguments, **options):
+            took, found = report.timed(lambda: [function(*arguments, **options)])
+            seconds.append(took)
+            return found[0]
+
+        return run
+
+    steps = (refine, "group_of"), (refine, "assemble"), (model, "by_distance")
+    for owner, name in (*steps, (layout, "coarse_to_fine"), (layout.Layout, "__init__")):
+        setattr(owner, name, timed(getattr(owner, name)))
+    return seconds
 
 
 def readme():
@@ -81,17 +103,18 @@ def thompson_sklearn(rounds):
     return _thompson(draw, rounds)
 
 
-def draws(dim, axes, count):
-    errors = []
+def draws(dim, axes, count, calls=2):
+    errors, planning = [], _planning_times() if hasattr(gj, "Grid") else []
 
     def run(seed):
+        planning.clear()
         points = models.uniform_points(int(dim), int(axes), seed)
         target = gj.Gaussian.from_points(points, gj.kernels.Exponential(0.1))
         found = gj.sample(KEY, target, int(count), progress=False)
         errors.append(max(found.error.max, found.error.local))
         return found.values
 
-    return {**_first_and_warm(run), "error": max(errors)}
+    return {**_first_and_warm(run, calls), "error": max(errors), "host s": sum(planning) or None}
 
 
 def draws_gpboost(dim, axes, count):
@@ -116,7 +139,7 @@ def kriging_data(name):
     return seen, field + rng.normal(0, NOISE**0.5, count), rng.random((dim, 2)), (NOISE, 1, LENGTH)
 
 
-def kriging(name):
+def kriging(name, calls=2):
     seen, values, wanted, (noise, variance, length) = kriging_data(name)
 
     def run(_):
@@ -124,7 +147,7 @@ def kriging(name):
         field = prior.condition(seen, values, noise=noise)
         return field.mean, field.variance
 
-    return _first_and_warm(run)
+    return _first_and_warm(run, calls)
 
 
 def kriging_gpboost(name):
