@@ -1,6 +1,7 @@
 """Ways to solve with the covariance of some observations."""
 
 import abc
+import copy
 import math
 
 import jax
@@ -61,6 +62,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def simulate(self, seed: Seed, count: int) -> AtObservations:
         """Draws with the covariance `V`."""
+
+    def loosened(self, factor: float) -> "Solver":
+        """One that may leave so many times the error, if that saves it time."""
+        return self
 
     def spread(self, weights: AtObservations) -> Columns:
         """`C weights`."""
@@ -215,6 +220,11 @@ class SparseSolver(Solver):
         nugget, scale = map(meshes.to_host, (observed.nugget, self._scale))
         self._tolerance = _tolerance(tightest, nugget * scale**2)
         self._is_local = mesh is None and hardware.on_cpu()
+
+    def loosened(self, factor: float) -> Solver:
+        looser = copy.copy(self)
+        looser._tolerance *= factor
+        return looser
 
     def field(self, weights: AtObservations) -> Float[Array, "d+n k"]:
         """The root's covariances of all the sites with the observed ones, times `weights`."""

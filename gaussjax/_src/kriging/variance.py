@@ -15,10 +15,14 @@ from gaussjax._src.backend.exceptions import ConvergenceWarning, warn
 from gaussjax._src.kriging.cells import NOTHING, Cells
 from gaussjax._src.kriging.solvers import Solver
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
+from gaussjax._src.roots.sparse.refine import work_of
 
 _TOLERANCE = 0.035  # inside the 5 % that is promised
 _DRAWS, _MOST_DRAWS = 32, 8192  # they give the correction to 25 % and to 1.6 %
-_MOST_NEIGHBOURS = 1024  # beyond, more draws are cheaper
+_CHEAP_NEIGHBOURS, _MOST_NEIGHBOURS = 1024, 4096  # a cell with the second takes half a gigabyte
+_WORK_A_DRAW = 1e4  # for each site, in the units of `work_of`: a solve of five turns
+# A solve's error may be so many times that for draws. It adds its square, 0.4 % at most, to `E δ²`.
+_SLACK = 8
 _STANDARD_ERRORS = 4.5  # passed by about one site in 100,000
 _SEED = np.array([0, 2], np.uint32)
 
@@ -47,13 +51,14 @@ def local_variance(solver: Solver, around: Cells) -> Float[np.ndarray, " d"]:
         cells = cells[worst > _TOLERANCE]
         if not len(cells) or draws >= _MOST_DRAWS:
             break
-        if count < min(_MOST_NEIGHBOURS, solver.observed.dim):
+        needed = draws * min(16, 1.5 * (worst.max() / _TOLERANCE) ** 2)
+        needed = min(_MOST_DRAWS, _DRAWS * math.ceil(needed / _DRAWS))
+        work = work_of(len(cells), members.shape[1], 2 * count)
+        is_cheaper = count < _CHEAP_NEIGHBOURS or work < needed * sites * _WORK_A_DRAW
+        if is_cheaper and draws == _DRAWS and count < min(_MOST_NEIGHBOURS, solver.observed.dim):
             count *= 2
         else:
-            draws = min(
-                _MOST_DRAWS,
-                32 * math.ceil(draws * min(16, 1.5 * (worst.max() / _TOLERANCE) ** 2) / 32),
-            )
+            draws = needed
     if len(cells) and worst.max() > 0.05:
         warn(
             f"Some kriging variances may be off by {min(worst.max(), 1):.0%}: the observations "
@@ -66,4 +71,4 @@ def local_variance(solver: Solver, around: Cells) -> Float[np.ndarray, " d"]:
 def _simulate(solver: Solver, batch: int, count: int) -> Float[np.ndarray, "d+n count"]:
     """What kriging predicts of some prior draws, and then their observed values."""
     values = solver.simulate(noise.derive(_SEED, batch), count)
-    return np.asarray(eager.joined([solver.spread(solver.solve(values)), values]))
+    return np.asarray(eager.joined([solver.spread(solver.loosened(_SLACK).solve(values)), values]))
