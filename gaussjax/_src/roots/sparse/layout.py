@@ -62,9 +62,6 @@ class Layout:
     The number `dim` stands for no site.
     """
 
-    _scales: tuple[_Scale, ...] = _SCALES
-    _own = _OWN
-
     def __init__(
         self, space: Space, order: np.ndarray, ends: list[int], size: int, is_fenced: bool = False
     ) -> None:
@@ -185,25 +182,18 @@ class Layout:
 
         # Ranks count earlier sites only, and a member that sees none asks the level before. A stray
         # from a cluster that comes later would otherwise be drawn with no site of that cluster.
-        own = earlier(members, heads[0], self._own)
+        own = earlier(members, heads[0], _OWN)
         own = np.take_along_axis(own, np.argsort(own == self.dim, axis=2, kind="stable"), axis=2)
         is_lone, few = own[..., 0] == self.dim, min(_OWN // 3, heads[1])
         if is_lone.any():
             own[is_lone, :few] = self._tree(view, heads[1]).nearest(points[members[is_lone]], few)
         yield by_rank(own, count), _OWN_SHARE
-        for head, scale in zip(heads, self._scales, strict=True):
+        for head, scale in zip(heads, _SCALES, strict=True):
             askers = members[:, (2 * np.arange(scale.askers) + 1) * self.size // (2 * scale.askers)]
             pool = by_rank(earlier(askers, head, int(scale.reach * count) + 2), 2 * count)
             gaps = _gaps(points.take(pool, 0, mode="clip"), points.take(members, 0))
             order = _sorting(np.where(pool == self.dim, np.inf, gaps))
             yield np.take_along_axis(pool, order, axis=1), scale.share
-
-
-class PlaneLayout(Layout):
-    """For small blocks on two axes, where half the searches find nearly the same neighbours."""
-
-    _scales = tuple(scale._replace(askers=max(1, scale.askers // 2)) for scale in _SCALES)
-    _own = 8
 
 
 class LineLayout(Layout):

@@ -22,7 +22,6 @@ from gaussjax._src.roots.sparse.layout import (
     NEIGHBOURS,
     Layout,
     LineLayout,
-    PlaneLayout,
     block_size,
     root_size,
 )
@@ -45,7 +44,7 @@ _REACH_SAMPLE = 256
 # What a first root costs for each site, in the units of `work_of`; and the host's seconds for any.
 _WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
 # By the number of axes: the layout, block size and neighbours of an easy target's fine levels.
-_LEAN = {1: (LineLayout, 32, 32), 2: (PlaneLayout, 48, 128)}
+_LEAN = {1: (LineLayout, 32, 32), 2: (Layout, 48, 128)}
 _LEAST_LEAN_SITES = 50_000  # below, a second shape takes longer to compile than it saves
 _LEAN_LEVELS, _LEAN_SAMPLE = 2, 32  # the finest, with 15 sites in 16; and the blocks tried of each
 # On even layouts a level's worst misfit is up to so many times its median; and near pairs' errors
