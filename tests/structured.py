@@ -43,7 +43,14 @@ def law_of_draws(target, method):
         if kriging is None:
             rule, kriging = np.asarray(model.finish(eye), np.float64), model.kriging()
         else:
-            rule = np.asarray(kriging.finish(eye, 0 * eye[0, :1], root.dtype), np.float64).T
+            rule = np.asarray(
+                kriging.finish(
+                    np.eye(root.dim, root.padded().dim, dtype=root.dtype),
+                    0 * eye[0, :1],
+                    root.dtype,
+                ),
+                np.float64,
+            ).T
         return np.asarray(kriging.mean), rule @ prior @ rule.T
 
 

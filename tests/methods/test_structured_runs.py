@@ -196,6 +196,20 @@ def test_traced_draws_that_miss_tol_warn_when_they_are_read():
         _ = jax.jit(draw)(60.0).values
 
 
+@slow
+def test_one_more_well_compiles_nothing(compilations):
+    seen = RNG.random((52, 2)) * 139
+
+    def draw(count):
+        target = rough(6.0, LARGE).condition(seen[:count], np.zeros(count), unknown_mean=True)
+        return gj.sample(KEY, target, count, method=Circulant())
+
+    draw(51)
+    compilations.clear()
+    assert np.isfinite(draw(52).values).all()
+    assert not compilations
+
+
 def test_steps_are_fresh_draws():
     method, target = Circulant(), rough(mean=2.0)
 

@@ -166,16 +166,17 @@ def spacings_of(sites: SiteColumns, places: int) -> list[Spacing] | None:
 
 
 def lattice_of(sites: SiteColumns, spacings: list[Spacing], margins: Sequence[int]) -> Lattice:
-    """The box grows, within bounds, to give each observed site so many nodes on either side."""
+    """The box grows, within bounds, to give sites off the lattice so many nodes on either side."""
     seen, own = sites.observed, np.array([spacing.nodes for spacing in spacings])
     start, steps, _, slips = np.array(spacings).T
     position = np.stack([each.position(x) for each, x in zip(spacings, seen.T, strict=True)], 1)
     nearest = np.rint(position)
     rounding = 8 * np.finfo(float).eps * (np.abs(start) + steps * own)
     is_on = (np.abs(seen - start - nearest * steps) <= 1.01 * slips + rounding).all(1)
-    reach = np.outer(~is_on, np.where(steps > 0, margins, 0))
-    before = -(nearest - reach).min(0, initial=0)
-    after = (nearest + reach - own + 1).max(0, initial=0)
+    # On every side, so that another well seldom means another box to compile for.
+    reach = np.where(steps > 0, margins, 0) * (not is_on.all())
+    before = reach - nearest.min(0, initial=0)
+    after = reach + (nearest - own + 1).max(0, initial=0)
     # A box of a million nodes is quick in any case, and eight times the target's is bearable.
     if np.prod(before + own + after) > max(2**20, 8 * own.prod()):
         most = np.maximum(own // 4, margins)

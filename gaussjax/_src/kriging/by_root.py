@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, precision
+from gaussjax._src.backend import eager, hardware, precision
 from gaussjax._src.backend.aliases import DType, Numbers, Vector
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import cached_property, concretely
 from gaussjax._src.kriging.predictor import Design, Kriging
 from gaussjax._src.kriging.solvers import AtObservations
-from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk
+from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk, flipped, room_for
 
 Explained = tuple[Float[Array, "p k"], AtObservations]
 
@@ -34,18 +34,23 @@ class RootKriging:
         beside: Int[np.ndarray, " b"],
     ) -> None:
         """`sample` is of those `sites`, and `beside` counts among them."""
-        self._root, self._sample, self._offset = root, sample, design.offset
+        self._root, self._sample, self._offset = root.padded(), sample, design.offset
         self._basis = precision.cast(design.wanted, root.dtype)
-        self._beside, self._sites = beside, sites[beside].astype(np.int32)
+        self._beside = eager.filled(beside, room_for(len(beside)))
+        self._sites = sites[self._beside].astype(np.int32)
 
     def _less_predicted(
         self, rows: Numbers, explained: Explained, mean: Numbers, dtype: DType
     ) -> Draws:
         root, (coefficients, weights) = self._root, explained
-        exact = weights[:0]
+        exact = eager.resized(weights, 0)
         if len(self._beside):
-            exact = self._sample.solver.spread(weights)[self._beside]
-        parts = [precision.cast(x, root.dtype).T for x in (coefficients, weights, exact)]
+            exact = eager.rows_of(self._sample.solver.spread(weights), self._beside)
+        weights = eager.resized(weights, room_for(len(weights)))
+        parts = [
+            flipped(eager.converted(x, root.dtype), None, None)
+            for x in (coefficients, weights, exact)
+        ]
         work = functools.partial(_less_predicted, root, self._basis, self._sites, mean, dtype)
         return root.in_pieces(work, (rows, *parts))
 
@@ -56,15 +61,17 @@ class RootKriging:
             found = self._less_predicted(zeros, self._sample.explain(), zeros[0, :1], dtype)
             return precision.cast(self._offset - np.asarray(found)[0], dtype)
 
-    def finish(self, rows: Float[Array, "k d+n"], mean: Numbers, dtype: DType) -> Draws:
-        """Prior draws, less what their own observed parts predict, and with `mean` added."""
-        observed = rows[:, len(self._offset) :].T
-        explained = self._sample.explain(precision.cast(observed, self._sample.dtype))
+    def finish(self, rows: Float[Array, "k padded"], mean: Numbers, dtype: DType) -> Draws:
+        """Draws of the padded root, less what their observed parts predict, with `mean` added."""
+        start = len(self._offset)
+        observed = flipped(
+            eager.part(rows, start, start + len(self._sample.weights), 1), None, None
+        )
+        explained = self._sample.explain(eager.converted(observed, self._sample.dtype))
         return self._less_predicted(rows, explained, mean, dtype)
 
 
-@hardware.vector_jit()
-def spread(root: CompositeRoot, weights: Float[Numbers, "k n"]) -> Draws:
+def _spread(root: CompositeRoot, weights: Float[Numbers, "k n"]) -> Draws:
     """The weights times the root's covariances of the observed sites with the target's."""
 
     def times(weights: Array) -> Draws:
@@ -85,7 +92,7 @@ def _less_predicted(
     parts: tuple[Draws, Float[Array, "k p"], Float[Array, "k n"], Float[Array, "k b"]],
 ) -> Draws:
     rows, coefficients, weights, exact = parts
-    predicted = spread(root, weights).at[:, sites].set(exact)
+    predicted = _spread(root, weights).at[:, sites].set(exact)
     if basis.size:
         predicted += matmul(coefficients, basis.T)
     return (rows[:, : len(basis)] - predicted + mean[None]).astype(dtype)

@@ -27,6 +27,7 @@ from gaussjax._src.backend.aliases import (
     DType,
     Fields,
     Key,
+    Numbers,
     Seed,
     Vector,
 )
@@ -276,7 +277,7 @@ class Sampler(abc.ABC, Generic[Position]):
 
     def values(self, position: Position) -> Float[Array, "k d"]:
         """The draws as a user gets them."""
-        return _with_mean(self.draws(position), self.mean(position), self.model.given.dtype)
+        return with_mean(self.draws(position), self.mean(position), self.model.given.dtype)
 
     @abc.abstractmethod
     def observe(self, position: Position, most: int) -> tuple[Position, Tally | None]:
@@ -294,7 +295,7 @@ class Sampler(abc.ABC, Generic[Position]):
 
 
 @eager.eager(2)
-def _with_mean(centred: Columns, mean: Vector, dtype: DType) -> Float[Array, "k d"]:
+def with_mean(centred: Columns, mean: Float[Numbers, " d"], dtype: DType) -> Float[Array, "k d"]:
     return (centred.T.astype(mean.dtype) + mean[None]).astype(dtype)
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, UInt32
 
-from gaussjax._src.backend import hardware, meshes, noise, precision
+from gaussjax._src.backend import eager, hardware, meshes, noise, precision
 from gaussjax._src.backend.aliases import Columns, DType, Fields, Numbers, Seed, Vector
 from gaussjax._src.backend.exceptions import TooLargeError
 from gaussjax._src.backend.pytree import has_tracer, namespace
@@ -34,10 +34,11 @@ from gaussjax._src.methods.base import (
     Status,
     Stream,
     warn_of,
+    with_mean,
 )
 from gaussjax._src.methods.bias import coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
-from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk
+from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk, flipped
 from gaussjax._src.targets.approximation import DEFAULT_TOL, as_error
 from gaussjax._src.targets.assembly import Assembler, Assembly, OverBudgetError
 from gaussjax._src.targets.factor_roots import node_seconds
@@ -288,9 +289,11 @@ class StructuredSampler(BurnsIn[StructuredPosition]):
         self, assembly: Assembly, seed: Seed, numbers: range, mean: Numbers, dtype: DType
     ) -> Draws:
         """The draws with those numbers, about `mean`."""
-        root, mesh, own = assembly.root, self.request.mesh, np.array(numbers, np.uint32)
+        root, mesh, own = assembly.root.padded(), self.request.mesh, np.array(numbers, np.uint32)
         added = assembly.noise()
         nugget = added if has_tracer(added) or added.any() else None
+        if nugget is not None and self.model.conditioned:
+            nugget = eager.resized(nugget, root.dim)
 
         def prior(mean: Numbers, dtype: DType) -> Draws:
             draw = functools.partial(_prior_rows, root, nugget, mean, seed, dtype, mesh)
@@ -301,11 +304,11 @@ class StructuredSampler(BurnsIn[StructuredPosition]):
         rows = prior(np.zeros(1, root.dtype), root.dtype)
         if assembly.by_root is not None:
             return assembly.by_root.finish(rows, mean, dtype)
-        return (self.model.finish(rows.T).T + mean[None]).astype(dtype)
+        return with_mean(self.model.finish(flipped(rows, None, assembly.root.dim)), mean, dtype)
 
     def _centred(self, assembly: Assembly, seed: Seed, numbers: range) -> Columns:
         dtype = self.model.dtype
-        return self._rows(assembly, seed, numbers, np.zeros(1, dtype), dtype).T
+        return flipped(self._rows(assembly, seed, numbers, np.zeros(1, dtype), dtype), None, None)
 
     def _next(self, position: StructuredPosition) -> tuple[Seed, range]:
         seed = self.request.stream(Stream.STEPS, position.kept)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src.backend import hardware, noise, threads
+from gaussjax._src.backend import eager, hardware, noise, threads
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
 from gaussjax._src.backend.pytree import is_traced, record, static, take
 from gaussjax._src.roots.base import Root
@@ -23,6 +23,12 @@ Draws = Float[Array, "k d"]
 
 _PIECE_NORMALS = 2**21  # a fortieth of a second, which hides a call's overhead
 _SHARED_NORMALS = 2**25  # beyond, a second thread's draw would take over half a gigabyte
+_FEW_SITES = 256  # cost nothing beside an FFT, so any fewer share one compiled program
+
+
+def room_for(sites: int) -> int:
+    """Some sites and spare ones. Off a lattice those take normals, so checkpoints rely on this."""
+    return sites and max(_FEW_SITES, eager.rounded_up(sites))
 
 
 @record
@@ -151,7 +157,7 @@ class CompositeRoot(Root):
 
     @property
     def deviation(self) -> Vector:  # type: ignore[override]
-        return _deviation(self)
+        return eager.resized(_deviation(self.padded()), self.dim)
 
     @property
     def chunk(self) -> int:
@@ -159,14 +165,21 @@ class CompositeRoot(Root):
         return max(1, hardware.tile_entries() // (4 if hardware.on_cpu() else 1) // self.width)
 
     def part(self, sites: Int[np.ndarray, " s"]) -> "CompositeRoot":
-        """The rows of some of the target's sites, and all the observed ones."""
+        """The rows of some of the target's sites, and then all the observed ones."""
         index = np.unravel_index(sites, self.shape)
 
         def rows(term: Term) -> Term:
             own = (np.broadcast_to(part, self.shape)[index] for part in term.parts)
-            return replace(term, parts=(sum(own, np.zeros(len(sites), np.int32)),))
+            listed = np.append(sum(own, np.zeros(len(sites), np.int32)), term.observed)
+            return replace(term, parts=(), observed=listed)
 
-        return replace(self, terms=tuple(map(rows, self.terms)), shape=(len(sites),))
+        return replace(self, terms=tuple(map(rows, self.terms)), shape=(0,))
+
+    def padded(self) -> "CompositeRoot":
+        """With spare rows at the end, so that more observations seldom compile anything."""
+        count = room_for(len(self.terms[0].observed))
+        terms = (replace(x, observed=eager.filled(x.observed, count)) for x in self.terms)
+        return replace(self, terms=tuple(terms))
 
     def colour(self, normals: Float[Array, "width k"]) -> Columns:
         parts = jnp.split(normals.T, np.cumsum([term.width for term in self.terms])[:-1], axis=1)
@@ -177,20 +190,23 @@ class CompositeRoot(Root):
         return jnp.hstack([term.colour_transposed(vectors.T, self.shape) for term in self.terms]).T
 
     def covariance_times(self, vectors: Columns) -> Columns:
-        return self.in_pieces(functools.partial(_covariance_times, self), vectors.T).T
+        root = self.padded()
+        found = root.in_pieces(
+            functools.partial(_covariance_times, root), flipped(vectors, root.dim, None)
+        )
+        return flipped(found, None, self.dim)
 
     def variances(self, vectors: Columns) -> Float[Array, " k"]:
-        return self.in_pieces(functools.partial(_variances, self), vectors.T)
+        root = self.padded()
+        return root.in_pieces(functools.partial(_variances, root), flipped(vectors, root.dim, None))
 
     def in_pieces(self, work: Callable[[T], Array], rows: T) -> Array:
         """`work` on a row for each vector. On a CPU the cores share them, and Ctrl-C can land."""
         count = len(jax.tree.leaves(rows)[0])
-        size = hardware.even_share(count, _PIECE_NORMALS // self.width)
-        if (
-            size == count
-            or is_traced(self, rows, getattr(work, "args", ()))
-            or not hardware.on_cpu()
-        ):
+        if is_traced(self, rows, getattr(work, "args", ())) or not hardware.on_cpu():
+            return work(rows)
+        size = eager.rounded_up(hardware.even_share(count, _PIECE_NORMALS // self.width))
+        if size == count:
             return work(rows)
         rows = jax.tree.map(np.asarray, rows)
         kind = jax.eval_shape(work, take(rows, slice(size)))
@@ -217,7 +233,17 @@ class CompositeRoot(Root):
         return functools.reduce(jnp.add, found)
 
     def draw(self, seed: Seed, count: int, first: Count = 0) -> Columns:
-        return self.in_pieces(functools.partial(_draw, self, seed), noise.counters(first, count)).T
+        root, numbers = self.padded(), np.arange(count, dtype=np.uint32) + np.uint32(first)
+        return flipped(
+            root.in_pieces(functools.partial(_draw, root, seed), numbers), None, self.dim
+        )
+
+
+@eager.eager(1, 2, most=math.inf)
+def flipped(array: Float[Numbers, "m n"], width: int | None, height: int | None) -> Array:
+    """The transpose, filled with zeros to that width, and cut to that height."""
+    spare = (width or len(array)) - len(array)
+    return eager.library(array).pad(array.T[:height], ((0, 0), (0, spare)))
 
 
 def by_chunk(work: Callable[[Array], Array], rows: Array, most: int) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from gaussjax._src.backend import hardware, precision, primitives
+from gaussjax._src.backend import eager, hardware, precision, primitives
 from gaussjax._src.backend.aliases import Columns, DType, Vector
 from gaussjax._src.backend.lapack import solve_lower
 from gaussjax._src.backend.products import matmul
@@ -25,17 +25,18 @@ from gaussjax._src.linalg.pairs import nearest
 from gaussjax._src.linalg.regression import regress
 from gaussjax._src.roots.base import Root
 from gaussjax._src.roots.circulant import CirculantRoot
+from gaussjax._src.roots.composite import room_for
 from gaussjax._src.roots.torus import LagKernel, Shape
 
 Metric = Float[np.ndarray, "q q"]
 
 _MOST_EARLIER = 32  # other sites that one leans on; the nodes screen off the rest
-_MOST_IN_A_STEP = 256
+_MOST_IN_A_STEP, _FEW_STEPS = 256, 128  # a few hundred sites take under a hundred steps
 
 
 @record
 class ExtendedRoot(Root):
-    """The lattice's nodes, and then `e` other sites."""
+    """The lattice's nodes, and then `e` other sites, of which the last are spare."""
 
     lattice: CirculantRoot
     nodes: Int[Array, "e m"]
@@ -112,10 +113,12 @@ def _nearest_earlier(points: Places, count: int) -> tuple[Int[np.ndarray, "e n"]
     for site in order:
         depth[site] = depth[earlier[site]].max() + 1
     counts, by_depth = np.bincount(depth[:-1]), np.argsort(depth[:-1], kind="stable")
-    size = min(_MOST_IN_A_STEP, math.ceil(counts.mean()))
+    size = min(_MOST_IN_A_STEP, room_for(total) // 32)
     levels = np.split(by_depth, np.cumsum(counts)[:-1])
     padded = [np.pad(level, (0, -len(level) % size), constant_values=total) for level in levels]
-    return earlier, np.concatenate(padded).reshape(-1, size)
+    steps = np.concatenate(padded).reshape(-1, size)
+    spare = max(_FEW_STEPS, 2 ** (len(steps) - 1).bit_length()) - len(steps)
+    return earlier, np.pad(steps, ((0, spare), (0, 0)), constant_values=total)
 
 
 def extended(
@@ -131,16 +134,19 @@ def extended(
     earlier, order = _nearest_earlier(position @ (vectors * np.abs(values) ** 0.5), count)
     near = np.hstack([others.take(earlier, axis=0, mode="clip"), others[:, None]])
     is_there = np.hstack([earlier < len(others), np.ones((len(others), 1), bool)])
+    corners, earlier, near, is_there = eager.filled(
+        (corners, earlier, near, is_there), room_for(len(others))
+    )
     points = (
         x.astype(kernel.steps.dtype) for x in (offsets * steps, near - (corners * steps)[:, None])
     )
     weights, spread = _regressed(kernel, *points, is_there, root.dtype)
     jumps = np.array(strides(lattice.shape))
     nodes = (corners @ jumps)[:, None] + offsets @ jumps
-    nodes_at, earlier_at, order_at = (x.astype(np.int32) for x in (nodes, earlier, order))
-    return ExtendedRoot(
-        root, *jax.device_put((nodes_at, earlier_at)), weights, spread, jax.device_put(order_at)
+    nodes_at, earlier_at, order_at = (
+        jax.device_put(x.astype(np.int32)) for x in (nodes, earlier, order)
     )
+    return ExtendedRoot(root, nodes_at, earlier_at, weights, spread, order_at)
 
 
 @hardware.quick_jit(4)

@@ -31,7 +31,7 @@ from gaussjax._src.backend.pytree import (
     without_gradient,
 )
 from gaussjax._src.inputs import parse
-from gaussjax._src.kriging.by_root import RootKriging, spread
+from gaussjax._src.kriging.by_root import RootKriging
 from gaussjax._src.kriging.error import PosteriorGap
 from gaussjax._src.kriging.predictor import Kriging
 from gaussjax._src.kriging.solvers import SparseSolver
@@ -61,6 +61,7 @@ _NEAR_SITES = 4  # to an observation: a cell's corners in the plane
 _FEW_ENTRIES, _FEW_ENTRIES_A_NORMAL = 2**24, 32
 _TRIAL_DRAWS = 4
 _NARROW_ROOT = 2**19  # normals; a whole search of its posterior takes a second
+_AUDIT_SECONDS = 0.2  # of a posterior's search, however small
 _AUDIT_DRAWS = 100  # a wider one's takes about as long as so many
 
 
@@ -131,7 +132,7 @@ class Assembly:
             for factor in reversed(factors):
                 parts += [(part * stride).astype(np.int32) for part in factor.numbering.parts]
                 observed = observed + factor.numbering.observed * stride
-                stride *= factor.numbering.size
+                stride *= factor.root.dim
             if len({part.shape for part in parts}) == 1:
                 parts = [functools.reduce(operator.add, parts)]
             return Term(
@@ -170,11 +171,12 @@ class Assembly:
     def _slip(self, beside: Int[np.ndarray, " b"]) -> float:
         """How far the root's covariances move the mean or a draw, in the least spread there."""
         gap, sample = self._gap, _audited(self.model)
-        kriging, root = gap.kriging, self.root.part(_audited_sites(self.model.law).sites)
+        kriging, root = gap.kriging, gap.root
         trials = kriging.solver.simulate(np.array([0, 4], np.uint32), _TRIAL_DRAWS)
         weights = np.hstack([kriging.weights, kriging.explain(trials)[1]])
-        found = np.asarray(spread(root, weights.T.astype(root.dtype))).T
-        slips = np.abs(found - np.asarray(kriging.solver.spread(jnp.asarray(weights)))).max(1)
+        vectors = np.pad(weights.astype(root.dtype), ((sample.dim, 0), (0, 0)))
+        found = np.asarray(root.covariance_times(jax.device_put(vectors)))[: sample.dim]
+        slips = np.abs(found - np.asarray(kriging.solver.spread(jax.device_put(weights)))).max(1)
         pairs, gain = jax.device_get(sample.pairs()), np.array(gap.scale)
         steps = np.maximum(pairs.spread, pairs.floor)
         np.maximum.at(gain, pairs.first, np.where(steps > 0, steps, np.inf) ** -0.5)
@@ -356,7 +358,7 @@ class _Ledger:
     def __init__(self, assembler: Assembler, earlier: Cost) -> None:
         model, self._assembler, self.most = assembler.model, assembler, earlier
         self._node = node_seconds(model.dtype)
-        self._spent = Cost(earlier.setup)
+        self._spent = Cost(earlier.setup + _AUDIT_SECONDS * model.conditioned)
         self._passes = 1 if model.is_factorised else 2 * costs.SOLVE_ITERATIONS
         self._audit = _AUDIT_DRAWS * self._passes * model.conditioned
 

@@ -48,7 +48,7 @@ _SMALL_NODES = 4096
 _TAIL_SHARE = 1 / 8  # of the goal: a corner's error is several tails
 _NARROW_NODES = 2**24  # above, a float64 spectrum would set the job's memory
 _NARROW_ROUNDING = 1e-4  # a larger error is the torus's own, and float64 would not mend it
-# A rough kernel's first cut-off is within 0.1. A Matérn 3/2's goes from 2.3 to 0.8 over all of them.
+# A rough kernel's first cut-off is within 0.1. A Matérn 3/2's goes from 2.3 only to 0.8.
 _HOPELESS = 1.0
 _TORUS_COPIES = 5  # the amplitude, the noise, its transform, and a draw as it is cut out
 # In covariance entries, measured on a CPU: a normal with its share of an FFT; a node to embed.
