@@ -21,13 +21,12 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from gaussjax._src.backend import hardware, precision
+from gaussjax._src.backend import eager, hardware, precision
 from gaussjax._src.backend.aliases import DType, Fields, Numbers
 from gaussjax._src.backend.pytree import (
     cached_property,
     concretely,
     has_tracer,
-    namespace,
     without_gradient,
 )
 from gaussjax._src.inputs import parse
@@ -59,7 +58,7 @@ _STALLED = 0.7  # a level that leaves this share of the error is not worth havin
 _NEAR_SITES = 4  # to an observation: a cell's corners in the plane
 # Under so many sites × observations, or so many for each normal, exact covariances spread sooner.
 _FEW_ENTRIES, _FEW_ENTRIES_A_NORMAL = 2**24, 32
-_TRIAL_DRAWS = 4
+_TRIAL_DRAWS = 7  # with the data, as many columns as a search has
 _NARROW_ROOT = 2**19  # normals; a whole search of its posterior takes a second
 _AUDIT_SECONDS = 0.2  # of a posterior's search, however small
 _AUDIT_DRAWS = 100  # a wider one's takes about as long as so many
@@ -187,8 +186,8 @@ class Assembly:
         model, own = self.model, self.model.given.source.nugget
         if model.conditioned:
             sample = _audited(model)
-            seen = sample.prior().nugget[sample.dim :]
-            return namespace(own, seen).concatenate([own.astype(model.dtype), seen])
+            seen = eager.part(sample.prior().nugget, sample.dim)
+            return eager.joined([precision.cast(own, model.dtype), seen])
         return parse.compact(own if has_tracer(own) else np.asarray(own)).astype(model.dtype)
 
     def figures(self) -> Float[Numbers, " 5"]:
