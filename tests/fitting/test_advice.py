@@ -42,6 +42,17 @@ def test_a_limit_gets_one_piece_of_advice(values, kernel, advice):
     assert ". And " not in str(caught[0].message)
 
 
+def test_too_much_noise_is_not_blamed_on_the_points():
+    with pytest.warns(gj.ConvergenceWarning, match="more than the values' whole variance"):
+        gj.fit(POINTS, VALUES, kernels.Matern(1.5), noise=1e4)
+
+
+def test_an_axis_that_does_not_vary_is_left_open():
+    fit = gj.fit(POINTS * [1, 0], np.sin(9 * POINTS[:, 0]) + NOISE / 9, kernels.Matern(1.5, [1, 1]))
+    assert np.isnan(fit.stderr["length_scale"]).tolist() == [False, True]
+    assert "the data leave it open" in repr(fit)
+
+
 def test_variables_of_unlike_size_are_told_the_cure_and_it_works():
     numbers = np.arange(250) % 2
     points, sizes = np.column_stack([POINTS, numbers]), np.array([1, 100])[numbers]

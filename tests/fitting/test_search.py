@@ -83,6 +83,22 @@ def test_a_path_far_from_its_origin_is_scaled_by_its_increments():
     )
 
 
+def test_an_exact_path_may_start_at_its_origin():
+    steps = np.random.default_rng(0).normal(0, 2, 249)
+    path = 50 + np.append(0, steps.cumsum())
+    fit = gj.fit(np.arange(250), path, kernels.Brownian(), nugget=0)
+    assert fit.kernel.variance == pytest.approx(np.mean(steps**2), 1e-3)
+    np.testing.assert_allclose(fit.posterior([0.5]).mean, path[:2].mean(), atol=0.01)
+
+
+def test_a_free_rotation_is_no_worse_than_none_in_a_thin_layer():
+    points, kernel = POINTS * [1e6, 1e-3], kernels.Exponential([1, 1])
+    free, held = (
+        gj.fit(points, VALUES, x).log_likelihood for x in (kernel.free("rotation"), kernel)
+    )
+    assert free >= held
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1e5])
 def test_a_custom_kernel_is_fitted_from_a_start_in_other_units(unit):
     def f(x, y, scale, size):

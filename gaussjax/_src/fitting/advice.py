@@ -13,6 +13,10 @@ _NO_CORRELATION = (
     "the values show no correlation at the spacing of these points, so they are as well described "
     "by their mean and independent noise. A field needs points that are closer together"
 )
+_ALL_NOISE = (
+    "the nugget or noise that was given is more than the values' whole variance. Check that it is "
+    "a variance, and in the units of the values after any warp"
+)
 _MEANINGS = {
     ("nu", 1): "the field is smoother than any Matern; use SquaredExponential",
     ("nu", -1): "the field is hardly smoother than noise; hold nu, at 0.5 for instance",
@@ -23,7 +27,7 @@ _MEANINGS = {
 }
 
 
-def warn_of_limits(parameters: Parameters, packed: Packed, sides: Sides) -> None:
+def warn_of_limits(parameters: Parameters, packed: Packed, sides: Sides, scales: Scales) -> None:
     """A nugget of zero and a matrix of low rank are ordinary results."""
     texts, spent = [], set[int | None]()
     coloured = [
@@ -40,13 +44,12 @@ def warn_of_limits(parameters: Parameters, packed: Packed, sides: Sides) -> None
     ]
     if (unused or short) and all(is_noise):
         first = (unused + short)[0]
-        warn(
-            f"fit: {_ran(parameters, packed, first, 0, -1)}: {_NO_CORRELATION}.", ConvergenceWarning
-        )
+        cause = _ALL_NOISE if scales.noise > scales.variance else _NO_CORRELATION
+        warn(f"fit: {_ran(parameters, packed, first, [0], -1)}: {cause}.", ConvergenceWarning)
         return
     spent |= set().union(*terms) - set().union(*live)
     for slot in unused:
-        ran = _ran(parameters, packed, slot, 0, -1)
+        ran = _ran(parameters, packed, slot, [0], -1)
         texts.append(f"{ran}: the data have no use for that term; leave it out")
     for slot in parameters.slots:
         is_own = slot.leaf is not None or slot.parameter is EXPONENT
@@ -54,9 +57,9 @@ def warn_of_limits(parameters: Parameters, packed: Packed, sides: Sides) -> None
             continue
         if slot.kind is Kind.SHAPE and any(x.leaf == slot.leaf for x in short):
             continue
-        for entry in np.flatnonzero(own := sides[slot.entries]):
-            meaning = _meaning(parameters, slot, own, int(own[entry]))
-            texts.append(f"{_ran(parameters, packed, slot, int(entry), own[entry])}: {meaning}")
+        for side in sorted(set(own := sides[slot.entries]) - {0}):
+            ran = _ran(parameters, packed, slot, np.flatnonzero(own == side).tolist(), side)
+            texts.append(f"{ran}: {_meaning(parameters, slot, own, side)}")
     if texts:
         warn(f"fit: {'. And '.join(texts)}.", ConvergenceWarning)
 
@@ -66,13 +69,13 @@ def _sees_all(parameters: Parameters, slot: Slot, term: set[int]) -> bool:
     return all(set(other.axes) <= set(slot.axes) for other in others)
 
 
-def _ran(parameters: Parameters, packed: Packed, slot: Slot, entry: int, side: int) -> str:
+def _ran(parameters: Parameters, packed: Packed, slot: Slot, entries: list[int], side: int) -> str:
     name, limit = parameters.name(slot), "lower" if side < 0 else "upper"
     if slot.kind is Kind.MATRIX:
         return f"{name} ran to zero"
-    which = f" number {entry}" if slot.size > 1 else ""
-    value = parameters.value(slot, packed).ravel()[entry]
-    return f"{name}{which} ran to its {limit} limit (it is {value:.2g})"
+    which = f" number {', '.join(map(str, entries))}" if slot.size > 1 else ""
+    values = ", ".join(f"{x:.2g}" for x in parameters.value(slot, packed).ravel()[entries])
+    return f"{name}{which} ran to its {limit} limit (it is {values})"
 
 
 def _meaning(parameters: Parameters, slot: Slot, sides: Sides, side: int) -> str:

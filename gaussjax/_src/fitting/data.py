@@ -6,11 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from gaussjax._src.backend.exceptions import warn
+from gaussjax._src.backend.precision import WIDE
 from gaussjax._src.fitting.warps import BoxCox, Values, Warp
 from gaussjax._src.kriging.trend import basis_of
-from gaussjax._src.targets.given import Observations
+from gaussjax._src.targets.given import Observations, Source
 
 _HUGE_NOISE = 100  # times the values' variance: a hundred such rows would tell as much as one
+_TRACE = 1e-7  # of the values' variance; with less, the likelihood loses its last eight digits
 
 
 def without_copies(
@@ -34,6 +36,13 @@ def without_copies(
             "readings that were rounded alike, add a little random noise to the values."
         )
     return kept, np.searchsorted(kept, original)
+
+
+def trace_of_noise(source: Source, values: Values) -> Values:
+    """For rows that have no variance at all, as at the origin of a path; and else zero."""
+    if source.kernel._traits().stationary or np.all(source.nugget):
+        return np.zeros(len(values))
+    return _TRACE * values.var() * (np.asarray(source.covariance(WIDE).variance()) == 0)
 
 
 class Data:

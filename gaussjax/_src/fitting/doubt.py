@@ -26,21 +26,27 @@ class Estimate(NamedTuple):
     note: str = ""  # why
 
 
-def at_limits(likelihood: Likelihood, descend: Descent, value: Value) -> Sides:
-    """Entries at a limit, or that would do as well there: a descent only creeps up to one."""
+def at_limits(likelihood: Likelihood, descend: Descent, value: Value) -> tuple[Sides, Mask]:
+    """Entries that would do as well at one limit, since a descent only creeps up to it.
+
+    Also those that would do as well at either, of which the data say nothing.
+    """
     x, parameters = value.packed, likelihood.parameters
     sides = (x > descend.high - 1e-3).astype(int) - (x < descend.low + 1e-3)
-    is_open = (sides == 0) & (value.information.diagonal() < _OPEN) & np.isfinite(descend.low)
-    for entry in np.flatnonzero(is_open):
-        for side, limit in ((-1, descend.low), (1, descend.high))[: 2 - parameters.is_white[entry]]:
-            moved = np.where(np.arange(len(x)) == entry, limit, x)
-            if likelihood.at(moved).loss < value.loss + _AS_GOOD:
-                sides[entry] = side
-                break
+    is_idle = value.information.diagonal() <= 1e-12
+    is_size = parameters.mask(parameters.of_kind(Kind.VARIANCE, Kind.MATRIX)) | parameters.is_white
+    is_loose = (sides == 0) & (value.information.diagonal() < _OPEN) & np.isfinite(descend.low)
+    for entry in np.flatnonzero(is_loose):
+        moved = (
+            np.where(np.arange(len(x)) == entry, end, x) for end in (descend.low, descend.high)
+        )
+        below, above = (likelihood.at(each).loss < value.loss + _AS_GOOD for each in moved)
+        is_idle[entry] = below and above and not is_size[entry]
+        sides[entry] = 0 if is_idle[entry] else -1 if below else above
     # A length far beyond the extent may have stopped only where its variance met the rounding.
     for slot in parameters.of_kind(Kind.LENGTH):
         sides[slot.entries][x[slot.entries] > descend.high[slot.entries] - math.log(30)] = 1
-    return sides
+    return sides, is_idle & (sides == 0)
 
 
 def _distinct(information: Curvature, is_inside: Mask) -> Mask:
@@ -79,10 +85,12 @@ def _curvature(likelihood: Likelihood, value: Value, kept: Mask) -> Curvature:
     )
 
 
-def estimates(likelihood: Likelihood, value: Value, sides: Sides) -> tuple[list[Estimate], int]:
+def estimates(
+    likelihood: Likelihood, value: Value, sides: Sides, is_idle: Mask
+) -> tuple[list[Estimate], int]:
     """Each parameter with its standard error, and the number of them that count."""
     parameters, is_inside = likelihood.parameters, sides == 0
-    kept = _distinct(value.information, is_inside)
+    kept = _distinct(value.information, is_inside & ~is_idle)
     covariance = np.zeros_like(value.information)
     if kept.any():
         covariance[np.ix_(kept, kept)] = np.linalg.inv(_curvature(likelihood, value, kept))
@@ -91,17 +99,15 @@ def estimates(likelihood: Likelihood, value: Value, sides: Sides) -> tuple[list[
         own, jacobian = slot.entries, _jacobian(parameters, slot, value.packed)
         variance = np.sum(jacobian * (covariance[own, own] @ jacobian), axis=0).reshape(slot.shape)
         stderr = np.where(_spread(slot, kept[own]), np.sqrt(np.abs(variance)), np.nan)
-        is_idle = value.information.diagonal()[own] <= 1e-12
         note = ""
         if not is_inside[own].all():
             note = "at its limit"
         elif not kept[own].all():
-            note = "the data leave it open" if is_idle.any() else "fitted as one with another"
+            note = "the data leave it open" if is_idle[own].any() else "fitted as one with another"
         found.append(
             Estimate(parameters.name(slot), parameters.value(slot, value.packed), stderr, note)
         )
-    is_told = value.information.diagonal() > 1e-12
-    return found, parameters.size - int(np.sum(is_inside & is_told & ~kept))
+    return found, parameters.size - int(np.sum(is_inside & ~is_idle & ~kept))
 
 
 def _jacobian(parameters: Parameters, slot: Slot, packed: Packed) -> Float[np.ndarray, "size k"]:

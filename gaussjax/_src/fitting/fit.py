@@ -10,7 +10,7 @@ from gaussjax._src.backend.aliases import ArrayInput
 from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
 from gaussjax._src.backend.pytree import is_traced, take
 from gaussjax._src.fitting import advice, doubt
-from gaussjax._src.fitting.data import Data, without_copies
+from gaussjax._src.fitting.data import Data, trace_of_noise, without_copies
 from gaussjax._src.fitting.likelihood import RIDGE_OF_NUGGET, Value
 from gaussjax._src.fitting.parameters import EXPONENT, NUGGET, Parameters
 from gaussjax._src.fitting.problem import Problem, Solution, in_float64, tolerance
@@ -87,6 +87,10 @@ def fit(
 
     with in_float64(), contextlib.closing(_Bar(progress)) as bar:
         _require_valid(source)
+        extra, values = extra[kept], np.asarray(observed.residuals)
+        if nugget is not None:
+            trace = trace_of_noise(source, np.asarray(chosen.forward(values)) if chosen else values)
+            observed, extra = replace(observed, nugget=observed.nugget + trace), extra + trace
         data = Data(observed, np.asarray(source.origin), chosen, warp == "box-cox", restricted)
         data.require_variation()
         on_host = jax.tree.map(lambda x: np.array(x) if isinstance(x, jax.Array) else x, kernel)
@@ -96,12 +100,12 @@ def fit(
         bar.begin("refining")
         solution = problem.refine(descend, packed)
         value = solution.found.value
-        sides = doubt.at_limits(solution.likelihood, descend, value)
-        estimates, freedom = doubt.estimates(solution.likelihood, value, sides)
+        sides, is_idle = doubt.at_limits(solution.likelihood, descend, value)
+        estimates, freedom = doubt.estimates(solution.likelihood, value, sides, is_idle)
         fitted = _nugget(solution)
 
     _warn_of_search(solution)
-    advice.warn_of_limits(parameters, value.packed, sides)
+    advice.warn_of_limits(parameters, value.packed, sides, scales)
     advice.warn_if_unlike(parameters, scales)
     exponent, coefficients = (
         parameters.named(EXPONENT, value.packed),
@@ -120,7 +124,7 @@ def fit(
         aic=2 * (solution.closest.loss + freedom),
         warp=data.warp(exponent),
         _estimates=(*estimates, *coefficients),
-        _noise=extra[kept] if extra.any() else 0.0,
+        _noise=extra if extra.any() else 0.0,
         _originals=originals if len(kept) < len(originals) else None,
         _is_restricted=restricted,
         _plan=solution.plan,

@@ -14,6 +14,7 @@ from gaussjax._src.linalg.pairs import nearest
 
 _ASKERS = 2048  # they give a mean over near pairs to a few percent
 _MOST_FREQUENCIES, _MOST_READINGS = 20_000, 2048  # a periodogram of a second
+NEAR_PERIOD = math.log(1.5)  # a user's guess is seldom further off
 _PEAKS, _FEW_FREQUENCIES = 3, 64  # among so few, peaks mean little and all can be tried
 
 
@@ -38,8 +39,10 @@ class Scales:
         columns = [own[0] for leaf, own in parameters.leaves if leaf._numbers_variables]
         self._numbers = data.points[data.is_telling]
         self._residuals, self.variance = residuals, float(residuals.var())
+        self.noise = float(np.median(data.noise[data.is_telling]))
         self._extents = np.ptp(self._points, axis=0)
         self.spans = {x: self.span(x) for x in parameters.of_kind(Kind.LENGTH, Kind.PERIOD)}
+        self.aligned = {x: self.span(x, turning=False) for x in parameters.of_kind(Kind.LENGTH)}
         # Half the mean square difference of near rows, which is about the most that a nugget is.
         places = self._points / np.where(self._extents > 0, self._extents, 1)
         places[:, columns] *= 4 * self._extents[columns]  # far apart
@@ -49,8 +52,8 @@ class Scales:
         found = np.mean((residuals[askers] - residuals[partners]) ** 2) / 2
         self.increment = float(np.clip(found, 1e-8 * self.variance, self.variance))
 
-    def span(self, slot: Slot) -> Span:
-        """From the spacing of near points up to their extent."""
+    def span(self, slot: Slot, turning: bool = True) -> Span:
+        """From the spacing of near points up to their extent; with `turning`, in any direction."""
         extents = self._extents[list(slot.axes)]
         leaf = self._parameters.leaf(slot)
         turns = [x for x in self._parameters.of_kind(Kind.ROTATION) if x.leaf == slot.leaf]
@@ -58,7 +61,7 @@ class Scales:
         units = np.where(extents > 0, extents, extents.max() or 1)
         if not slot.parameter.is_by_axis or slot.size == 1:
             units[:] = units.max()
-        elif turns or rotation is not None:  # an angle mixes the first two axes only
+        elif turning and (turns or rotation is not None):  # an angle mixes only two axes
             mixed = len(units) if (turns[0].shape if turns else np.ndim(rotation)) else 2
             units[:mixed] = units[:mixed].max()
         places = _distinct(self._points[:, list(slot.axes)] / units)
@@ -84,7 +87,8 @@ class Scales:
             if slot.parameter is EXPONENT:
                 pair = least, most
             elif slot.kind is Kind.LENGTH:
-                pair = self.spans[slot].low - math.log(1e4), self.spans[slot].high + math.log(1e4)
+                shortest = np.minimum(self.spans[slot].low, self.aligned[slot].low)
+                pair = shortest - math.log(1e4), self.spans[slot].high + math.log(1e4)
             elif slot.kind is Kind.PERIOD:
                 span = self.spans[slot]
                 pair = np.minimum(span.low, own - 1), np.maximum(span.high + math.log(10), own + 1)
@@ -130,7 +134,7 @@ class Scales:
         for own in power.T:
             peaks = 1 + np.flatnonzero((own[1:-1] > own[:-2]) & (own[1:-1] >= own[2:]))
             peaks = logs[peaks[np.argsort(-own[peaks], kind="stable")]]
-            found += [*peaks[:_PEAKS], *peaks[abs(peaks - start) < 0.4][:_PEAKS]]
+            found += [*peaks[:_PEAKS], *peaks[abs(peaks - start) < NEAR_PERIOD][:_PEAKS]]
             found += [peak + math.log(times) for peak in peaks[:2] for times in (2, 3)]  # overtones
         return [each for each in dict.fromkeys(found) if each < span.high[entry] + 1]
 

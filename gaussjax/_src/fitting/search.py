@@ -13,7 +13,7 @@ import numpy as np
 from gaussjax._src.fitting.descent import Descent, Found
 from gaussjax._src.fitting.likelihood import Likelihood, Value
 from gaussjax._src.fitting.parameters import Mask, Packed, Slot
-from gaussjax._src.fitting.scales import Scales, Span
+from gaussjax._src.fitting.scales import NEAR_PERIOD, Scales, Span
 from gaussjax._src.kernels.parameters import Kind
 
 # These were set on some hundreds of simulated problems, against descents from the truth.
@@ -36,18 +36,24 @@ class Search:
         self._lengths = parameters.of_kind(Kind.LENGTH)
         self._coloured = [x for x in parameters.stretched if x not in parameters.whites]
         self._own = parameters.start()
-        self._even = self._evened(self.on_ladder(self._own, 0.5))
+        self._even = self._evened(self._on_ladder(self._own, 0.5))
         self._is_size = self._custom_sizes()
         sized = np.where(parameters.stretches > 0, self._even, self._own)
         reach = self._even + math.log(scales.increment / scales.variance)
         self.descend = Descent(parameters, *scales.limits(sized), reach, show)
         self._minima: list[Found] = []
 
-    def on_ladder(self, packed: Packed, share: float, slots: list[Slot] | None = None) -> Packed:
-        packed = packed.copy()
+    def _on_ladder(
+        self,
+        packed: Packed,
+        share: float,
+        slots: list[Slot] | None = None,
+        is_aligned: bool = False,
+    ) -> Packed:
+        packed, spans = packed.copy(), self._scales.aligned if is_aligned else self._scales.spans
         for slot in self._lengths if slots is None else slots:
             # A compact kernel's range is about three of another's length scales.
-            packed[slot.entries] = self._scales.spans[slot].at(share) + 0.7 * self._is_compact(slot)
+            packed[slot.entries] = spans[slot].at(share) + 0.7 * self._is_compact(slot)
         return packed
 
     def _is_compact(self, slot: Slot) -> bool:
@@ -153,26 +159,36 @@ class Search:
             self._even = base = self._evened(base)
         basins = self._basins(base)
         yield from (value.packed for value in basins)
+        # In a thin layer of points, the field is likely to be as thin.
+        spans, aligned = self._scales.spans, self._scales.aligned
+        if any(np.ptp(aligned[x].high - spans[x].high) > _ANISOTROPY for x in self._lengths):
+            yield self._basins(base, is_aligned=True)[0].packed
         # Each length on its own, and like terms apart, since those that start alike never part.
         if sum(slot.size for slot in self._lengths) > 1:
             yield from self._turned(basins[0])
             yield self._scanned(basins[0], self._lengths + others).packed
         if len(self._coloured) > 1:
             for slot in self._lengths:
-                apart = self.on_ladder(self.on_ladder(base, 0.7), 0.2, [slot])
+                apart = self._on_ladder(self._on_ladder(base, 0.7), 0.2, [slot])
                 yield self._best(self._nuggets(apart)).packed
         for slot in self._parameters.of_kind(Kind.PERIOD):
             yield from self._cycles(basins[0].packed, slot)
         yield from self._own_starts()
 
     def _cycles(self, base: Packed, period: Slot) -> Iterator[Packed]:
-        """The best few periods for a plain wave, since a spiky one fits any period somewhat."""
-        ratios = [x for x in self._parameters.of_kind(Kind.RATIO) if x.leaf == period.leaf]
-        base = self._nuggets(self._evened(np.where(self._parameters.mask(ratios), 0, base)))[0]
+        """The best few periods for a plain and lasting wave. Any other fits all somewhat."""
+        own = [x for x in self._lengths if x.leaf in self._beside(period)]
+        base = self._on_ladder(self._on_ladder(base, 0.25), 1, own)
+        base = self._evened(np.where(self._parameters.mask(self._ratios(period)), 0, base))
+        base = self._with_nugget(base, _NUGGET_SHARES[1]) if self._parameters.whites else base
         for entry in range(period.size):
             is_own = np.arange(len(base)) == period.start + entry
-            tried = (self._tried(np.where(is_own, x, base)) for x in self._rungs(period, entry, 0))
-            yield from (value.packed for value in sorted(tried, key=_loss)[:_BASINS])
+            tried = [self._tried(np.where(is_own, x, base)) for x in self._rungs(period, entry, 0)]
+            tried.sort(key=_loss)
+            near = [x for x in tried if abs(x.packed - self._own)[is_own] < NEAR_PERIOD][:1]
+            yield from (
+                x.packed for at, x in enumerate(tried) if at < _BASINS or (near and x is near[0])
+            )
 
     def _own_starts(self) -> Iterator[Packed]:
         parameters, own = self._parameters, self._own.copy()
@@ -190,12 +206,15 @@ class Search:
             starts.append(plain)
         yield starts[0] if len(starts) == 1 else self._best(starts).packed
 
-    def _basins(self, base: Packed) -> list[Value]:
+    def _basins(self, base: Packed, is_aligned: bool = False) -> list[Value]:
         """The best points of a grid, over all lengths together and the nugget's share."""
         spans = [self._scales.spans[slot] for slot in self._lengths]
         rungs = 1 + math.ceil(max((span.width for span in spans), default=0) / _RUNG)
         grid = [
-            [self._tried(each) for each in self._nuggets(self.on_ladder(base, share))]
+            [
+                self._tried(each)
+                for each in self._nuggets(self._on_ladder(base, share, None, is_aligned))
+            ]
             for share in np.linspace(0, 1, rungs)
         ]
         losses = np.array([[value.loss for value in row] for row in grid])
@@ -258,15 +277,29 @@ class Search:
         if len(self._coloured) > 1:
             for slot in self._coloured:
                 yield from self._revived(slot)
+        # A length far past the extent is on a plateau, from which no descent comes back.
+        best, top = self.best.value.packed, self._on_ladder(self.best.value.packed, 1)
+        if self._parameters.mask(self._lengths).sum() > 1 and (best > top + _RUNG).any():
+            yield self._tried(np.where(best > top + _RUNG, top - _RUNG / 2, best)).packed
         for slot in self._parameters.of_kind(Kind.PERIOD):
             before = self.best.value
             if (found := self._scanned(before, [slot])) is not before:
                 yield found.packed
+            yield self._best(self._overtones(slot)).packed
         for slot in self._parameters.of_kind(Kind.ROTATION):
             yield from self._stretched(slot)
         for slot in filter(self._is_compact, self._lengths):
             for entry in range(slot.start, slot.start + slot.size):
                 yield from self._along_range(slot, entry)
+
+    def _overtones(self, period: Slot) -> Iterator[Packed]:
+        """A multiple of the true period fits nearly as well, with as much detail in a unit."""
+        is_ratio = self._parameters.mask(self._ratios(period))
+        step = 1.0 * is_ratio - self._parameters.mask([period])
+        return (self.best.value.packed + math.log(x) * step for x in (0.5, 2, 3, 4, 5))
+
+    def _ratios(self, period: Slot) -> list[Slot]:
+        return [x for x in self._parameters.of_kind(Kind.RATIO) if x.leaf == period.leaf]
 
     def _stretched(self, turn: Slot) -> Iterator[Packed]:
         """Longer and thinner, at which the likelihood is sharp along the angle."""
@@ -282,10 +315,14 @@ class Search:
         for starts in zip(*map(self._nuggets, tried), strict=True):
             yield self._best(starts).packed
 
+    def _beside(self, slot: Slot) -> set[int]:
+        """The leaves of the terms that it is in."""
+        return {leaf for term in self._parameters.terms if slot.leaf in term for leaf in term}
+
     def _revived(self, multiplier: Slot) -> Iterator[Packed]:
         """A term afresh, at the best of the scales where it is not now."""
         best, parameters = self.best.value.packed, self._parameters
-        leaves = {leaf for term in parameters.terms if multiplier.leaf in term for leaf in term}
+        leaves = self._beside(multiplier)
         slots = [slot for slot in self._lengths if slot.leaf in leaves]
         fresh, others = best.copy(), [x for x in parameters.slots if x.leaf in leaves]
         for slot in others:
@@ -294,7 +331,8 @@ class Search:
         fresh[multiplier.sizes] += math.log(0.3)
         width = max((self._scales.spans[slot].width for slot in slots), default=0)
         rungs = [
-            self.on_ladder(fresh, x, slots) for x in np.linspace(0, 1, 1 + math.ceil(width / _RUNG))
+            self._on_ladder(fresh, x, slots)
+            for x in np.linspace(0, 1, 1 + math.ceil(width / _RUNG))
         ]
         is_length = parameters.mask(slots)
         if far := [x for x in rungs if np.abs(x - best)[is_length].max(initial=0) > _RUNG / 2]:
