@@ -53,6 +53,7 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.choice $(ARGO)
 	$(BIN)/python -m benchmarks.variables
 	$(BIN)/python -m benchmarks.study
+	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.probability
 
 # MODIS names the case study's file. Without it, a like field is simulated.

@@ -71,6 +71,15 @@ STORED = {
     "study": lambda: gj.mse_study(
         KEY, field(), jnp.max, method=gj.Coordinate(200, order=[1, 0, 2]), num_chains=4
     ),
+    "warped_fit": lambda: gj.fit(
+        FRAME, np.exp(VALUES), kernels.Matern(1.5), covariates=HEIGHTS, noise=0.01, warp="box-cox"
+    ),
+    "cross_validation": lambda: STORED["fit"]().cross_validate(4),
+    "variogram": lambda: gj.variogram(FRAME, VALUES, bins=4),
+    "on_grid": lambda: gj.Gaussian.from_points(
+        gj.Grid(x=[0, 1, 3], day=pd.date_range("2020", periods=2)),
+        kernels.Exponential(2.0).fixed("variance") + kernels.Nugget(0.1),
+    ),
     "state": lambda: gj.Coordinate().init(field(), 2, start=VALUES),
 }
 
@@ -83,7 +92,8 @@ def figures(item):
         return [item.mean, item.dense(), gj.sample(KEY, item, 2, method=gj.Sweep(sweeps=1)).values]
     if isinstance(item, gj.Fit):
         posterior = item.posterior(FRAME[["y", "x"]] / 2, covariates=HEIGHTS)
-        return [posterior.mean, item.log_likelihood, item.coefficients, item.nugget]
+        warped = [] if item.warp is None else [item.warp.inverse(VALUES), repr(item)]
+        return [posterior.mean, item.log_likelihood, item.coefficients, item.nugget, *warped]
     if isinstance(item, gj.Factor):
         moved = item.update(gj.Gaussian.from_points(POINTS, kernels.Exponential(0.5)))
         found = [item.transform(VALUES), item.log_prob(VALUES), moved.log_prob(VALUES)]

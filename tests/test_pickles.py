@@ -12,6 +12,7 @@ from tests.helpers import ROOT, python
 from tests.stored import STORED, figures
 
 RELEASES = sorted((ROOT / "tests" / "data").glob("pickles_*"))
+KEPT = [(folder, path.stem) for folder in RELEASES for path in sorted(folder.glob("*.pickle"))]
 
 
 def imports(data):
@@ -20,8 +21,17 @@ def imports(data):
     return [line.split() for line in lines if line.startswith("gaussjax")]
 
 
-@pytest.mark.parametrize("name", STORED)
-@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", sorted(set(STORED) - {name for _, name in KEPT}))
+def test_what_no_release_has_stored_yet_comes_back_whole(name):
+    item = STORED[name]()
+    data = pickle.dumps(item, 3)
+    assert b"gaussjax._" not in data
+    np.testing.assert_equal(
+        *(list(map(np.asarray, figures(x))) for x in (pickle.loads(data), item))
+    )
+
+
+@pytest.mark.parametrize(("folder", "name"), KEPT, ids=lambda part: getattr(part, "name", part))
 def test_it_opens_whole_and_is_stored_again_by_public_names(folder, name):
     item = pickle.loads((folder / f"{name}.pickle").read_bytes())
     data = pickle.dumps(item, 3)

@@ -11,17 +11,19 @@ import gaussjax as gj
 from benchmarks import simulated_fits
 from benchmarks.simulated_fits import dense_likelihood, draw
 from gaussjax import kernels
+from gaussjax._src.backend import hardware
+from gaussjax._src.fitting import problem
 from tests.fitting.test_fit import POINTS, VALUES, matern
 
 EYE = np.eye(250)
 
 
 def assert_likelier_than_the_truth(seed, rows=180):
-    problem = simulated_fits.problem(seed, rows)
+    case = simulated_fits.problem(seed, rows)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "fit: .* ran to")
-        fit = gj.fit(problem.points, problem.values, problem.kernel)
-    assert fit.log_likelihood > problem.truth - 0.1, problem.name
+        fit = gj.fit(case.points, case.values, case.kernel)
+    assert fit.log_likelihood > case.truth - 0.1, case.name
 
 
 @pytest.mark.parametrize("seed", [0, 3, 6, 12, 16, 19, 37, 38])
@@ -147,6 +149,19 @@ def test_where_neighbours_tell_little_the_likelihood_is_still_close(layout, x64)
     exact = dense_likelihood(matrix, values)[0]
     assert abs(fit.log_likelihood - exact) <= fit.log_likelihood_error + 1e-5 < 0.31
     assert ("to within" in repr(fit)) == (fit.log_likelihood_error > 0)
+
+
+@pytest.mark.slow
+def test_an_accelerators_way_gives_the_same_fit(monkeypatch):
+    monkeypatch.setattr(problem, "_SEARCHED_EXACTLY", 0)
+    monkeypatch.setattr(problem, "EXACT_OBSERVATIONS", 0)
+    on_host = gj.fit(POINTS, VALUES, kernels.Matern(1.5))
+    monkeypatch.setattr(hardware, "on_cpu", lambda: False)
+    monkeypatch.setattr(hardware, "tile_entries", lambda: 2**20)
+    fit = gj.fit(POINTS, VALUES, kernels.Matern(1.5))
+    assert fit.log_likelihood == pytest.approx(on_host.log_likelihood, abs=1e-6)
+    assert fit.stderr == pytest.approx(on_host.stderr, 1e-5)
+    np.testing.assert_allclose(fit.cross_validate().mean, on_host.cross_validate().mean, rtol=1e-6)
 
 
 def test_one_more_row_compiles_nothing(compilations):

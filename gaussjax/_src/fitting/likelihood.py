@@ -100,10 +100,8 @@ class Likelihood:
                 return factors, sites, ridge
             ridge *= _RIDGE_GROWTH
 
-    def each(self, work: Callable[[Iterator[Chunk]], T]) -> list[T]:
+    def _each(self, work: Callable[[Iterator[Chunk]], T]) -> list[T]:
         """`work` on shares of the chunks, side by side."""
-        if len(self.chunks) == 1:
-            return [work(iter(self.chunks))]
         jobs = [iter(self.chunks[at::_JOBS]) for at in range(min(_JOBS, len(self.chunks)))]
         return threads.side_by_side(work, jobs, when=self._is_on_host)
 
@@ -117,7 +115,7 @@ class Likelihood:
             )
 
         with np.errstate(all="ignore"):  # a wild trial is refused by its loss
-            terms = functools.reduce(_added, self.each(summed))
+            terms = functools.reduce(_added, self._each(summed))
             value = self._value(packed, terms, slopes, rescale and self.is_scalable)
         is_finite = (
             not slopes or value.slope is None or np.isfinite(value.information + value.slope).all()
