@@ -26,7 +26,7 @@ def assert_likelier_than_the_truth(seed, rows=180):
     assert fit.log_likelihood > case.truth - 0.1, case.name
 
 
-@pytest.mark.parametrize("seed", [0, 3, 6, 12, 16, 19, 37, 38])
+@pytest.mark.parametrize("seed", [0, 3, 6, 12, 16, 19, 37, 38, 324])
 def test_it_is_never_under_the_truth(seed):
     assert_likelier_than_the_truth(seed)
 

@@ -68,7 +68,7 @@ class Search:
         silent = np.where(parameters.stretches, -np.inf, packed)
         rest = 0.0 if parameters.is_scalable else self._unstretched(packed)
         for slot in parameters.stretched:
-            size = 1.0
+            size = math.exp(packed[slot.start])  # the nugget's
             if slot.leaf is not None:
                 alone = np.where(parameters.mask([slot]), packed, silent)
                 size = _size(self.likelihood.first_matrix(alone) - rest)
