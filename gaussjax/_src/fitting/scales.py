@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from gaussjax._src.fitting.data import Data
 from gaussjax._src.fitting.parameters import EXPONENT, Packed, Parameters, Slot
 from gaussjax._src.kernels.parameters import Kind
-from gaussjax._src.linalg.pairs import nearest
+from gaussjax._src.linalg.pairs import Tree
 
+_LEAF = 16  # about SciPy's default
 _ASKERS = 2048  # they give a mean over near pairs to a few percent
 _MOST_FREQUENCIES, _MOST_READINGS = 20_000, 2048  # a periodogram of a second
 NEAR_PERIOD = math.log(1.5)  # a user's guess is seldom further off
@@ -47,7 +47,7 @@ class Scales:
         places = self._points / np.where(self._extents > 0, self._extents, 1)
         places[:, columns] *= 4 * self._extents[columns]  # far apart
         askers = _some(len(places), _ASKERS)
-        two = nearest(KDTree(places, balanced_tree=False), places[askers], 2)
+        two = Tree(places, _LEAF).nearest(places[askers], 2)
         partners = np.where(two[:, 0] == askers, two[:, 1], two[:, 0])
         found = np.mean((residuals[askers] - residuals[partners]) ** 2) / 2
         self.increment = float(np.clip(found, 1e-8 * self.variance, self.variance))
@@ -68,7 +68,7 @@ class Scales:
         spacing = diagonal = float(np.linalg.norm(extents / units)) or 1.0
         if len(places) > 1:
             askers = places[_some(len(places), _ASKERS)]
-            partners = nearest(KDTree(places, balanced_tree=False), askers, 2)[:, 1]
+            partners = Tree(places, _LEAF).nearest(askers, 2)[:, 1]
             gaps = np.sort(np.linalg.norm(askers - places[partners], axis=1))
             spacing = max(gaps[len(gaps) // 2], 1e-12)
         logs = np.log(np.resize(units, slot.size))
