@@ -291,7 +291,7 @@ class StructuredSampler(BurnsIn[StructuredPosition]):
         """The draws with those numbers, about `mean`."""
         root, mesh, own = assembly.root.padded(), self.request.mesh, np.array(numbers, np.uint32)
         added = assembly.noise()
-        nugget = added if has_tracer(added) or added.any() else None
+        nugget = added if has_tracer(added) or np.asarray(added).any() else None
         if nugget is not None and self.model.conditioned:
             nugget = eager.resized(nugget, root.dim)
 
