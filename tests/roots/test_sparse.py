@@ -126,7 +126,7 @@ def test_a_search_in_halves_finds_what_a_whole_one_does(monkeypatch):
         return error.max, error.local, error.mean
 
     whole = figures()
-    monkeypatch.setattr("gaussjax._src.roots.error._width", lambda _: COLUMNS // 2)
+    monkeypatch.setattr("gaussjax._src.roots.error._width", lambda *_: COLUMNS // 2)
     halves = figures()
     jax.clear_caches()
     assert whole[0] > 1e-3
@@ -171,10 +171,7 @@ def test_numpy_and_xla_make_the_same_passes_over_blocks_of_several_slots(name):
 
 LEAN = {
     "line": (models.uniform_points(3000, 1), gj.kernels.Exponential(0.1)),
-    "line with clusters": (
-        models.clustered_points(3000)[:, :1],
-        gj.kernels.Exponential(0.1),
-    ),
+    "smoother line": (models.uniform_points(3000, 1), gj.kernels.Matern(1.5, 0.01)),
     "plane": (models.uniform_points(4000), gj.kernels.Exponential(3.0)),
 }
 
