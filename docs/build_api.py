@@ -38,7 +38,7 @@ def signature(function):
 
 def prose(item):
     text = re.sub(r"(?m)^(Args|Attributes):\n", "", inspect.getdoc(item))
-    text = re.sub(r"(?m)^    (\w+): ", r"- `\1`: ", text)
+    text = re.sub(r"(?m)^    (\**\w+): ", r"- `\1`: ", text)
     return re.sub(r"(?m)^        ", "  ", text)
 
 
@@ -62,11 +62,14 @@ def sections():
                 continue
             is_built = name not in RETURNED and not name.endswith("Warning")
             yield f"### `{name}{signature(item) if is_built else ''}`\n\n{prose(item)}"
-            for part, member in members(item) if inspect.isclass(item) else ():
-                first = described.setdefault(member, name)
-                text = prose(member) if first == name else f"As `{first}.{part}`."
-                arguments = signature(member) if callable(member) else ""
-                yield f"#### `{name}.{part}{arguments}`\n\n{text}"
+            own = list(members(item)) if inspect.isclass(item) else []
+            if shared := [(part, described[member]) for part, member in own if member in described]:
+                parts = ", ".join(f"`{part}`" for part, _ in shared)
+                yield f"It has {parts}, as `{shared[0][1]}` does."
+            for part, member in own:
+                if described.setdefault(member, name) == name:
+                    arguments = signature(member) if callable(member) else ""
+                    yield f"#### `{name}.{part}{arguments}`\n\n{prose(member)}"
 
 
 def build():

@@ -82,6 +82,19 @@ def test_the_true_residual_is_small(draws):
     assert np.abs(np.asarray(found)[:, :50] - values[:50]).max() < 1e-3
 
 
+def test_draws_on_a_grid_given_wells():
+    grid = gj.Grid(x=np.linspace(0, 1, 500), y=np.linspace(0, 1, 400))
+    prior, wells = gj.Gaussian.from_points(grid, kernels.Exponential(0.05)), POINTS[:300]
+
+    def draw():
+        return gj.sample(KEY, prior.condition(wells, np.sin(9 * wells[:, 0])), 32)
+
+    first = draw()
+    assert first.method == gj.Circulant()
+    assert max(first.error.max, first.error.local) <= 0.01
+    assert_repeats(lambda: draw().values, first.values, 1)
+
+
 def test_a_fit(draws):
     def figures():
         fit = gj.fit(POINTS, np.asarray(draws.values[1]), kernels.Exponential())

@@ -144,7 +144,7 @@ class Circulant(Structured):
         tol: Pad the lattice until `error.max` and `error.local` are at most this. If no torus of
             bounded size will do, as for a smooth kernel of long range, the run ends with a
             `ConvergenceWarning`. A traced kernel gets a torus of 16 times the lattice's nodes,
-            whatever its range: read `error` to see whether that was enough.
+            whatever its range. If that was too few, reading the result's `values` warns.
     """
 
     _prefers_fft = True
