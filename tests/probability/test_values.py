@@ -11,7 +11,7 @@ import gaussjax as gj
 from benchmarks import models
 from benchmarks import probability as reference
 from gaussjax._src.probability import anchored, tilted
-from gaussjax._src.probability.box import Field
+from gaussjax._src.probability.box import SeededTarget
 from tests.helpers import DIM, KEY, POINTS, SWEEP, assert_close_to, field
 
 STEP, TILTED, PLAIN = "step into a tail", "tilted separation of variables", "plain draws"
@@ -132,12 +132,12 @@ TRENDS = {
 def test_columns_are_those_of_the_posterior(trend):
     target = field().condition(POINTS[:3] + 0.02, [5, 1, 2], noise=0.1, **trend)
     sites = np.array([7, 0, 7, 39])
-    columns = Field.of(KEY, target, None).columns(sites)
+    columns = SeededTarget.of(KEY, target, None).columns(sites)
     np.testing.assert_allclose(columns, np.asarray(target.dense())[:, sites], atol=1e-5)
 
 
 def test_approximate_variances_leave_no_bias(monkeypatch):
-    monkeypatch.setattr(Field, "variance", lambda _: np.linspace(0.95, 1.05, DIM))
+    monkeypatch.setattr(SeededTarget, "variance", lambda _: np.linspace(0.95, 1.05, DIM))
     target = models.equicorrelated(DIM, 0.5)
     for level, outside in ((5, True), (0, False)):
         result = gj.probability(KEY, target, upper=level, outside=outside, rtol=0.005)
