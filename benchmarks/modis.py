@@ -24,9 +24,6 @@ MODELS = {
     "Matérn 3/2 + exponential": kernels.Matern(1.5, 0.02) + kernels.Exponential(0.3),
     "the same, anisotropic": kernels.Matern(1.5, [0.02, 0.02]) + kernels.Exponential([0.3, 0.3]),
     "Matérn, with nu and the rotation free": kernels.Matern(1, [0.1, 0.1]).free("nu", "rotation"),
-    "two terms, each rotated": (
-        kernels.Matern(1.5, [0.02, 0.02]) + kernels.Exponential([0.3, 0.3])
-    ).free("rotation"),
 }
 
 
