@@ -3,11 +3,12 @@ BIN := .venv/bin
 # The newest JAX needs Python 3.12 or later.
 NEW_PYTHON ?= $(shell sh .ci/find-new-python)
 OLDEST := "jax==0.7.2" "numpy==2.1.*" "scipy==1.14.*" "arviz==0.22.*"
-# Compiling is most of the tests' time. `test-slow` keeps XLA's defaults, which are what users get.
+# Compiling is most of the tests' time. `test-scale` keeps XLA's defaults, which are what users get.
 QUICK_XLA := --xla_backend_optimization_level=2 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
 # XLA aborts on a flag that it lacks, so each is tried first with the Python in $(1).
 known = $$(for flag in $(QUICK_XLA); do XLA_FLAGS=$$flag JAX_PLATFORMS=cpu $(1)/bin/python -c "import jax; jax.jit(abs)(1.0)" 2>/dev/null && printf '%s ' $$flag; done)
-quick = XLA_FLAGS="$(call known,$(1)) $$XLA_FLAGS" $(1)/bin/python $(PYTEST) -m "not slow and not scale"
+marked = XLA_FLAGS="$(call known,$(1)) $$XLA_FLAGS" $(1)/bin/python $(PYTEST) -m "$(2)"
+quick = $(call marked,$(1),not slow and not scale)
 # One at a time, so that their own threads have the cores.
 scale = AS_USERS_RUN_IT=1 $(1)/bin/python -m pytest -q -m scale tests/scale
 PYTEST := -m pytest -q -n 2 --dist loadfile
@@ -21,7 +22,7 @@ test: lint .venv/has-test
 	$(call quick,.venv)
 
 test-slow: .venv/has-test
-	$(BIN)/python $(PYTEST) -m slow
+	$(call marked,.venv,slow)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
