@@ -21,14 +21,8 @@ def imports(data):
     return [line.split() for line in lines if line.startswith("gaussjax")]
 
 
-@pytest.mark.parametrize("name", sorted(set(STORED) - {name for _, name in KEPT}))
-def test_what_no_release_has_stored_yet_comes_back_whole(name):
-    item = STORED[name]()
-    data = pickle.dumps(item, 3)
-    assert b"gaussjax._" not in data
-    np.testing.assert_equal(
-        *(list(map(np.asarray, figures(x))) for x in (pickle.loads(data), item))
-    )
+def test_every_kind_of_item_has_a_fixture():
+    assert set(STORED) == {name for _, name in KEPT}
 
 
 @pytest.mark.parametrize(("folder", "name"), KEPT, ids=lambda part: getattr(part, "name", part))

@@ -32,6 +32,12 @@ def conditioned():
     return prior.condition(POINTS[:3] + 0.01, [9.3, 10.7, 11.9], noise=0.03, unknown_mean=True)
 
 
+def on_a_grid():
+    kernel = gj.kernels.Exponential(3.0) + gj.kernels.Nugget(0.1)
+    prior = gj.Gaussian.from_points(gj.Grid(x=np.arange(8), y=np.arange(5)), kernel)
+    return prior.condition(4 * POINTS[:3], [0.3, -0.7, 1.9])
+
+
 def smooth():
     return gj.Gaussian.from_points(POINTS, gj.kernels.SquaredExponential(1.0))
 
@@ -82,3 +88,5 @@ VERSION_2 = {
 }
 if hasattr(gj, "Vecchia"):
     VERSION_2["vecchia"] = estimate(conditioned, gj.Vecchia())
+if hasattr(gj, "Circulant"):
+    VERSION_2["circulant"] = estimate(on_a_grid, gj.Circulant())

@@ -52,7 +52,8 @@ def test_version_1_resumes_even_by_way_of_version_2(name, tmp_path, request, no_
 @pytest.mark.parametrize("name", VERSION_2)
 def test_version_2_resumes(name, tmp_path, no_fresh_start):
     found = VERSION_2[name](checkpoint=shutil.copy(SECOND / f"{name}.npz", tmp_path))
-    expected = json.loads((SECOND / "results.json").read_text())[name]
+    tables = (json.loads(file.read_text()) for file in SECOND.glob("*results.json"))
+    (expected,) = (table[name] for table in tables if name in table)
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
