@@ -163,7 +163,12 @@ def _differentiate(
     with _wide():
         traced = jax.make_jaxpr(taping)(*primals)
     forward = functools.partial(jax.core.eval_jaxpr, primitives.body_of(traced), traced.consts)
-    found = _wide_call.bind(*primals, run=forward, afresh=None)
+
+    def untaped(*at: Array) -> list[Array]:
+        # Linearising used up the custom rules that keep second derivatives finite.
+        return [*plain(*at), *forward(*map(jax.lax.stop_gradient, at))[len(is_real) :]]
+
+    found = _wide_call.bind(*primals, run=forward, afresh=untaped)
     results, tape = found[: len(is_real)], found[len(is_real) :]
     start, end = len(moves), len(moves) + len(tape)  # the operands below must not hold tracers
 

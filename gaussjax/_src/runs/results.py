@@ -238,6 +238,6 @@ def outcome(sampler: Sampler[Position], position: Position, is_centred: bool = F
 
 
 def _measure(measure: Callable[[], Error], least_local: float) -> Error:
-    with concretely(), precision.scope(), meshes.outside_user_mesh():
+    with meshes.outside_user_mesh(), concretely(), precision.scope():
         error = measure()
     return error._replace(local=max(error.local, least_local))
