@@ -72,7 +72,8 @@ def rows_of(work, times, ours="ours"):
 
 def against_peers(shape, count=32):
     ours = drawing(lambda: field(shape), count)
-    times = report.race({"ours": ours, "gaussianfft": lambda: gaussianfft(shape, count)}, 1)
+    times = report.race({"ours": ours}, 2)
+    times["gaussianfft"] = {"warm": report.timed(lambda: gaussianfft(shape, count))[0]}
     few, more = (report.timed(lambda n=n: parafields(shape, n))[0] for n in (1, 3))
     times["parafields, from 3 draws"] = {"warm": few + (more - few) / 2 * (count - 1)}
     times["GSTools, from a tenth of one"] = {"warm": gstools(shape, count)}

@@ -1,6 +1,6 @@
 """At full size, again and again, alone and beside other threads. `make test-scale` runs these.
 
-They use the public names alone, and so also run against an earlier release.
+They use the public names alone, so those that it has also run against an earlier release.
 """
 
 import copy
@@ -96,11 +96,12 @@ def test_draws_on_a_grid_given_wells():
 
 
 def test_a_fit(draws):
-    def figures():
+    def figures(_):
         fit = gj.fit(POINTS, np.asarray(draws.values[1]), kernels.Exponential())
         return [fit.kernel.variance / fit.kernel.length_scale, fit.nugget, fit.log_likelihood]
 
-    first = figures()
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(figures, range(2))
     # Dense data settle this ratio, to about 1.5 %, and not its two parts.
     np.testing.assert_allclose(first[:2], [1 / 0.3, NOISE], rtol=0.06)
-    assert_repeats(figures, first, 1)
+    assert first == second
