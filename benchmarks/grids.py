@@ -45,8 +45,9 @@ def parafields(shape, count):
     import parafields
 
     name, scales = FIELDS[shape]
+    sides = list(map(float, shape))
     made = parafields.generate_field(
-        shape, shape, name, 1.0, "axiparallel", scales, approximate=True, seed=0
+        shape, sides, name, 1.0, "axiparallel", list(scales), approximate=True, seed=0
     )
     return [made.evaluate(), *(made.generate(seed) or made.evaluate() for seed in range(1, count))]
 
