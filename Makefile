@@ -9,6 +9,8 @@ QUICK_XLA := --xla_backend_optimization_level=2 --xla_cpu_use_fusion_emitters=fa
 known = $$(for flag in $(QUICK_XLA); do XLA_FLAGS=$$flag JAX_PLATFORMS=cpu $(1)/bin/python -c "import jax; jax.jit(abs)(1.0)" 2>/dev/null && printf '%s ' $$flag; done)
 marked = XLA_FLAGS="$(call known,$(1)) $$XLA_FLAGS" $(1)/bin/python $(PYTEST) -m "$(2)"
 quick = $(call marked,$(1),not slow and not scale)
+# Other versions leave out the long chains that repeat each method's tests; `Coordinate`'s own run.
+SHORTER := -k "not [coordinate and not coordinate]"
 # One at a time, so that their own threads have the cores.
 scale = AS_USERS_RUN_IT=1 $(1)/bin/python -m pytest -q -m scale tests/scale
 PYTEST := -m pytest -q -n 2 --dist loadfile
@@ -30,10 +32,10 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 
 test-oldest: .venv-oldest/has-test
-	$(call quick,.venv-oldest)
+	$(call quick,.venv-oldest) $(SHORTER)
 
 test-newest: .venv-newest/has-test
-	$(call quick,.venv-newest)
+	$(call quick,.venv-newest) $(SHORTER)
 
 test-scale: .venv-oldest/has-test .venv/has-test .venv-newest/has-test
 	$(call scale,.venv-oldest)
