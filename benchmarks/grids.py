@@ -75,7 +75,7 @@ def against_peers(shape, count=32):
     ours = drawing(lambda: field(shape), count)
     times = report.race({"ours": ours}, 2)
     times["gaussianfft"] = {"warm": report.timed(lambda: gaussianfft(shape, count))[0]}
-    few, more = (report.timed(lambda n=n: parafields(shape, n))[0] for n in (1, 3))
+    _, few, more = (report.timed(lambda n=n: parafields(shape, n))[0] for n in (1, 1, 3))
     times["parafields, from 3 draws"] = {"warm": few + (more - few) / 2 * (count - 1)}
     times["GSTools, from a tenth of one"] = {"warm": gstools(shape, count)}
     return rows_of(f"{count} draws on {shape}", times)
