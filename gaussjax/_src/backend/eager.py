@@ -28,6 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On an array of more entries, NumPy's separate passes take longer than compiling one.
 MOST_ENTRIES = 2**23
+_ROWS_AT_ONCE = 2**13  # a megabyte of 32 columns
 _SIZES_AN_OCTAVE = 4  # which waste a tenth on average
 
 _is_inside = contextvars.ContextVar("is_inside", default=False)
@@ -112,6 +113,16 @@ def in_pieces(program: Callable[..., T], size: int, rows: Any, *shared: Any) -> 
 
     pieces = threads.side_by_side(work, range(0, count, size))
     return pieces[0] if count <= size else jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+
+
+def by_rows(function: Callable[..., T], *trees: Any) -> T:
+    """`function(*trees)`. NumPy gives it a cache's worth of rows at once, and joins the results."""
+    count = len(jax.tree.leaves(trees)[0])
+    if library(trees) is jnp or count <= _ROWS_AT_ONCE:
+        return function(*trees)
+    spans = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, count, _ROWS_AT_ONCE)]
+    pieces = threads.side_by_side(lambda span: function(*take(trees, span)), spans)
+    return jax.tree.map(lambda *x: joined(x), *pieces)
 
 
 def filled(tree: T, count: int) -> T:

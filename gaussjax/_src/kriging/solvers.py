@@ -21,7 +21,7 @@ from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.linalg.sweeper import Sweeper
 from gaussjax._src.linalg.tiles import product
-from gaussjax._src.roots.base import Root, TriangularRoot, placed
+from gaussjax._src.roots.base import Root, TriangularRoot
 from gaussjax._src.roots.dense import DenseRoot, factorise
 from gaussjax._src.roots.sparse.build import factorise_at_once
 from gaussjax._src.roots.sparse.plan import plan_for
@@ -249,8 +249,7 @@ class SparseSolver(Solver):
         return self._helper.times(self.simulate(seed, count))
 
     def gather(self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]) -> AtObservations:
-        vectors = placed(self._joint.deviation, sites, mixing)
-        return eager.part(self._joint.covariance_times(vectors), self.wanted.dim)
+        return eager.part(self._joint.covariances_with(sites, mixing), self.wanted.dim)
 
     def cross(self, sites: Int[Numbers, " k"]) -> AtObservations:
         return self.gather(sites, np.eye(len(sites), dtype=self._joint.dtype))

@@ -22,7 +22,7 @@ _LANDMARKS = 32  # twice the directions that a block's tree splits along
 # The pieces that NumPy asks XLA for: a tile's side, and the coordinates in a run of sites. Each
 # takes about a third of a millisecond, which hides the time of a call and costs a small job little.
 TILE_SIDE, _PIECE_NUMBERS = 512, 2**15
-_NARROW_SIDE = 64  # the ends of the pairs that a search tries at once
+_NARROW_SIDE = 32  # the columns that a search tries at once
 
 
 @record

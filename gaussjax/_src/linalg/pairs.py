@@ -180,7 +180,8 @@ class Pairs:
     floor: Float[Array, " pairs"]  # the least spread that the result could show well
 
     def differences(self, vectors: Columns) -> Float[Array, "pairs k"]:
-        return vectors[self.first] - vectors[self.second]
+        first, second = (vectors.take(x, axis=0, mode="clip") for x in (self.first, self.second))
+        return first - second
 
     def relative(self, errors: Float[Array, " pairs"]) -> Float[Array, " pairs"]:
         xp = eager.library(self, errors)

@@ -1,7 +1,7 @@
 """One block given its neighbours, `X[I] = W X[N] + L z[I]`, from a factor of `V[N ∪ I]`."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from gaussjax._src.backend import eager, precision, primitives
-from gaussjax._src.backend.aliases import Numbers, Real, Sites, Vector
+from gaussjax._src.backend.aliases import DType, Numbers, Real, Sites, Vector
 from gaussjax._src.backend.lapack import (
     Squares,
     cholesky,
@@ -81,6 +81,24 @@ class Regression(NamedTuple):
     corner: Float[Array, "blocks count count"]  # the factor of the neighbours' correlations
 
 
+def first_ridge(dtype: DType) -> float:
+    return _LEAST_RIDGE if dtype == precision.WIDE else 0
+
+
+def next_ridge(
+    ridge: Float[Numbers, " blocks"],
+    pivots: Float[Numbers, "blocks rows"],
+    weights: Float[Numbers, "blocks n m"],
+    steady: Real,
+) -> Any:
+    """The same ridge where it gave a good factor, and else a larger one to try."""
+    xp, rounding = eager.library(ridge, pivots), 16 * precision.eps(ridge.dtype)
+    has_failed = ~(pivots.min(1) ** 2 > xp.maximum(ridge / 2, rounding)) & (ridge < _LARGEST_RIDGE)
+    is_wild = abs(weights).max((1, 2), initial=0) > _WILD_WEIGHT
+    following = xp.where(is_wild, xp.maximum(ridge, steady), ridge)
+    return xp.where(has_failed, xp.maximum(_RIDGE_GROWTH * ridge, 2 * rounding), following)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def regress(matrices: Squares, steady: Real, count: int) -> Regression:
     """The later rows of each correlation matrix given its first `count`; NaN if it is invalid.
@@ -89,20 +107,14 @@ def regress(matrices: Squares, steady: Real, count: int) -> Regression:
     as to magnify the rounding of draws.
     """
     dtype, (blocks, rows, _) = matrices.dtype, matrices.shape
-    eye, rounding = jnp.eye(rows, dtype=bool)[None], 16 * precision.eps(dtype)
+    eye = jnp.eye(rows, dtype=bool)[None]
 
     def attempt(carry: tuple[Array, Array, Regression]) -> tuple[Array, Array, Regression]:
         ridge = carry[0]
         whole = cholesky(jnp.where(eye, 1 + ridge[:, None, None], matrices))
         corner, below = whole[:, :count, :count], whole[:, count:, :count]
         weights = solve_lower(corner, below.mT, transposed=True).mT
-        pivot = jnp.diagonal(whole, axis1=1, axis2=2).min(1) ** 2
-        has_failed = ~(pivot > jnp.maximum(ridge / 2, rounding)) & (ridge < _LARGEST_RIDGE)
-        is_wild = jnp.abs(weights).max((1, 2), initial=0) > _WILD_WEIGHT
-        following = jnp.where(is_wild, jnp.maximum(ridge, steady), ridge)
-        following = jnp.where(
-            has_failed, jnp.maximum(_RIDGE_GROWTH * ridge, 2 * rounding), following
-        )
+        following = next_ridge(ridge, whole.diagonal(0, 1, 2), weights, steady)
         return (
             following,
             (following > ridge).any(),
@@ -111,7 +123,7 @@ def regress(matrices: Squares, steady: Real, count: int) -> Regression:
 
     sides = (rows - count, count), (rows - count, rows - count), (count, count)
     nothing = Regression(*(jnp.zeros((blocks, *side), dtype) for side in sides))
-    first = jnp.full(blocks, _LEAST_RIDGE if dtype == precision.WIDE else 0, dtype)
+    first = jnp.full(blocks, first_ridge(dtype), dtype)
     return primitives.while_loop(
         lambda carry: carry[1], attempt, (first, jnp.array(True), nothing)
     )[2]

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from gaussjax._src.backend import eager, hardware, meshes, primitives
-from gaussjax._src.backend.aliases import Columns, Points, Rows, Sites
+from gaussjax._src.backend.aliases import Columns, Index, Points, Rows, Sites
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import batch_maximum, is_traced, record, static, take
 from gaussjax._src.linalg.blocks import Cells, compact_cells
@@ -244,6 +244,35 @@ def _product_by_tiles(covariance: Covariance, columns: Sites, vectors: Array) ->
 
     covariance.by_tiles(covariance.sites(), columns, add)
     return found
+
+
+def _less_product(
+    found: Columns, covariance: Covariance, every: Sites, sites: Index, mixing: Array
+) -> Columns:
+    true = product(covariance, eager.rows_of(every, sites), mixing)
+    return _less_both(found, true, covariance.nugget, sites, mixing)
+
+
+@hardware.quick_jit()
+def _less_both(found: Columns, true: Columns, nugget: Array, sites: Index, mixing: Array) -> Array:
+    own = nugget[sites, None] * mixing
+    return (found - true.astype(found.dtype)).at[sites].add(-own.astype(found.dtype))
+
+
+@eager.eager(most=math.inf, otherwise=_less_product)
+def less_columns(
+    found: Columns, covariance: Covariance, every: Sites, sites: Index, mixing: Float[Array, "s k"]
+) -> Any:
+    """`found - V[:, sites] @ mixing`, in the dtype of `found`. `every` is `covariance.sites()`."""
+    left, narrow = hardware.host_array(found.shape, found.dtype), mixing.astype(found.dtype)
+
+    def subtract(down: slice, across: slice, tile: np.ndarray) -> None:
+        so_far = left if across.start else found
+        np.subtract(so_far[down], tile.astype(found.dtype, copy=False) @ narrow[across], left[down])
+
+    covariance.by_tiles(every, take(every, sites), subtract)
+    np.subtract.at(left, sites, covariance.nugget[sites, None] * mixing)
+    return left
 
 
 def _padded_tiles(tree: Any, size: int, mode: str) -> Any:

@@ -90,6 +90,16 @@ class Root(abc.ABC):
         """Of the combinations of sites that the columns give."""
         return _squared_norms(self.colour_transposed(vectors))
 
+    def covariances_with(self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]) -> Columns:
+        """As `covariance_times`, for combinations of a few sites."""
+        return self.covariance_times(placed(self.deviation, sites, mixing))
+
+    def variances_of(
+        self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]
+    ) -> Float[Array, " k"]:
+        """As `variances`, for combinations of a few sites."""
+        return self.variances(placed(self.deviation, sites, mixing))
+
     def outline(self, pairs: Pairs) -> Outline:
         sites, none = np.arange(self.dim, dtype=np.int32), np.zeros(0, np.int32)
         tables = sites, none[:, None], none.astype("f4"), none, np.ones(len(pairs.first), bool)

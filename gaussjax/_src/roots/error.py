@@ -7,6 +7,7 @@ Last it tries the differences of the riskiest near pairs. What it finds is a low
 """
 
 import abc
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,10 +18,11 @@ from jaxtyping import Bool, Float, Int
 from gaussjax._src.backend import eager, hardware, meshes, primitives
 from gaussjax._src.backend.aliases import Columns, Real, Scalar, Vector
 from gaussjax._src.backend.pytree import is_traced, take
+from gaussjax._src.linalg.accuracy import rounding_floor
 from gaussjax._src.linalg.pairs import Pairs
 from gaussjax._src.linalg.regression import Correlations
-from gaussjax._src.linalg.tiles import product
-from gaussjax._src.roots.base import Outline, Root, TriangularRoot, placed
+from gaussjax._src.linalg.tiles import less_columns
+from gaussjax._src.roots.base import Outline, Root, TriangularRoot
 
 Chosen = Int[Array, " k"]
 
@@ -85,16 +87,12 @@ class PriorGap(Gap):
         self.scale, self.suspects = _scale_and_suspects(field, self.outline)
 
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:
-        # Each step is awaited, so that their large arrays are not all held at once.
-        vectors = placed(self.outline.deviation, sites, mixing)
-        found = jax.block_until_ready(self.root.covariance_times(vectors))
-        del vectors
-        true = product(self.field.covariance, eager.rows_of(self.field.sites, sites), mixing)
-        return Image(_less(found, true, self.field.covariance.nugget, sites, mixing))
+        # It is awaited, so that the large arrays of both steps are not held at once.
+        found = jax.block_until_ready(self.root.covariances_with(sites, mixing))
+        return Image(less_columns(found, self.field.covariance, self.field.sites, sites, mixing))
 
     def local_errors(self, pairs: Pairs) -> Float[Array, " pairs"]:
-        vectors = placed(self.outline.deviation, *differences(pairs))
-        return _spread_errors(self.root.colour_transposed(vectors), pairs)
+        return _spread_errors(self.root.variances_of(*differences(pairs)), pairs)
 
     def whitening(self) -> TriangularRoot | None:
         return self.root if isinstance(self.root, TriangularRoot) else None
@@ -110,12 +108,6 @@ def _scale_and_suspects(
 
 
 @eager.eager()
-def _less(found: Columns, true: Columns, nugget: Vector, sites: Chosen, mixing: Array) -> Columns:
-    own = nugget[sites, None] * mixing
-    return eager.add_at(found - true.astype(found.dtype), sites, -own.astype(found.dtype))
-
-
-@eager.eager()
 def differences(pairs: Pairs) -> tuple[Chosen, Float[Array, "sites k"]]:
     """The pairs' ends, and the mixing that makes their differences of about unit variance."""
     xp = eager.library(pairs)
@@ -124,9 +116,8 @@ def differences(pairs: Pairs) -> tuple[Chosen, Float[Array, "sites k"]]:
 
 
 @eager.eager()
-def _spread_errors(whitened: Columns, pairs: Pairs) -> Float[Array, " pairs"]:
-    true = pairs.relative(pairs.spread).astype(whitened.dtype)
-    return abs(eager.column_products(whitened, whitened) - true)
+def _spread_errors(found: Float[Array, " pairs"], pairs: Pairs) -> Float[Array, " pairs"]:
+    return abs(found - pairs.relative(pairs.spread).astype(found.dtype))
 
 
 class _Seen(NamedTuple):
@@ -159,6 +150,8 @@ def measure(gap: Gap) -> Findings:
     if is_fixed and gap.traced_rounds:
         seen = primitives.fori_loop(0, gap.traced_rounds, lambda _, old: look(old)[0], seen)
     for _ in range(0 if is_fixed else gap.most_rounds):
+        if _is_only_rounding(seen):
+            break
         before, seen = seen, look(seen)[0]
         old, new = (meshes.to_host(state.by_site).max() for state in (before, seen))
         if not new > gap.growth * old:
@@ -172,6 +165,12 @@ def measure(gap: Gap) -> Findings:
         each = (gap.local_errors(take(batches, number)) for number in range(len(batches.first)))
         local = jax.device_put(np.stack(list(map(meshes.to_host, each))))
     return _conclude(seen, batches, local, averages)
+
+
+def _is_only_rounding(seen: _Seen) -> bool:
+    """Whether neither the hints nor the columns have given the search anything to follow."""
+    largest = np.max([meshes.to_host(sizes).max() for sizes in (seen.by_site, seen.hint)])
+    return bool(largest <= rounding_floor(seen.by_site.dtype))
 
 
 def _width(dim: int, columns: int) -> int:
@@ -243,15 +242,16 @@ def _row_maxima(sizes: Columns) -> Vector:
 
 
 def _pair_errors(seen: _Seen, pairs: Pairs, errors: Columns) -> Float[Array, " pairs"]:
-    sizes = _row_maxima(abs(pairs.differences(errors))).astype(pairs.spread.dtype)
+    sizes = eager.by_rows(lambda some: _row_maxima(abs(some.differences(errors))), pairs)
+    sizes = sizes.astype(pairs.spread.dtype)
     return eager.library(errors).maximum(
         seen.by_pair, (pairs.relative(sizes**2) ** 0.5).astype(errors.dtype)
     )
 
 
-@eager.eager()
+@eager.eager(most=math.inf)
 def _take_hint(seen: _Seen, pairs: Pairs, errors: Columns) -> _Seen:
-    sizes = _row_maxima(abs(errors)) * seen.scale.astype(errors.dtype)
+    sizes = eager.by_rows(lambda x: _row_maxima(abs(x)), errors) * seen.scale.astype(errors.dtype)
     hint = eager.library(errors).maximum(seen.hint, sizes)
     return seen._replace(hint=hint, by_pair=_pair_errors(seen, pairs, errors))
 
@@ -277,7 +277,7 @@ def _choose(
     return [(sites, xp.diag(seen.scale[sites])) for sites in parts]
 
 
-@eager.eager(4)
+@eager.eager(4, most=math.inf)
 def _absorb(
     seen: _Seen, pairs: Pairs, sites: Chosen, image: Image, columns: int
 ) -> tuple[_Seen, Columns]:
@@ -289,15 +289,17 @@ def _absorb(
         if image.shifts is not None:
             of_mean = xp.maximum(of_mean, abs(image.shifts * gain).max())
     by_pair = _pair_errors(seen, pairs, errors)
-    errors = errors * scale[:, None].astype(errors.dtype)
-    sizes = (
-        xp.fmin(abs(errors), np.inf)
-        if xp is np
-        else xp.where(xp.isnan(errors), np.inf, abs(errors))
-    )
-    by_site = eager.max_at(xp.maximum(seen.by_site, _row_maxima(sizes)), sites, sizes.max(0))
+
+    def survey(errors: Columns, scale: Vector) -> tuple[Vector, Float[Array, "1 k"], Columns]:
+        errors = errors * scale[:, None]
+        # XLA's maximum may drop a NaN.
+        sizes = abs(errors) if xp is np else xp.where(xp.isnan(errors), np.inf, abs(errors))
+        maxima = xp.fmin(_row_maxima(sizes), np.inf), xp.fmin(sizes.max(0), np.inf)[None]
+        return *maxima, errors[:, : int(_RANDOM * columns)].copy()
+
+    by_row, by_column, random = eager.by_rows(survey, errors, scale.astype(errors.dtype))
+    by_site = eager.max_at(xp.maximum(seen.by_site, by_row), sites, by_column.max(0))
     is_tried = eager.set_at(seen.is_tried, sites, True)
-    random = errors[:, : int(_RANDOM * columns)]
     return _Seen(scale, by_site, is_tried, seen.hint, by_pair, of_mean), random
 
 

@@ -16,8 +16,10 @@ from gaussjax._src.backend import eager, hardware, host, meshes, threads
 from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.exceptions import TooLargeError, not_positive_semidefinite
 from gaussjax._src.backend.products import matmul
-from gaussjax._src.backend.pytree import namespace, take
+from gaussjax._src.backend.pytree import namespace, take, without_gradient
+from gaussjax._src.linalg.host_regression import blocks_a_job, regress_on_host
 from gaussjax._src.linalg.regression import Correlations, regress_blocks
+from gaussjax._src.roots.sparse.host_passes import Route
 from gaussjax._src.roots.sparse.passes import Passes
 from gaussjax._src.roots.sparse.plan import Group, Plan
 from gaussjax._src.roots.sparse.root import RoundedRoot, SparseRoot
@@ -37,13 +39,24 @@ class Parts(NamedTuple):
 
 def _factorise_chunk(field: Correlations, group: Group, slot_size: int, dtype: DType) -> Parts:
     weights, lower = regress_blocks(field, group.members, group.neighbours)
-    count = weights.shape[-1]
     seen = jax.vmap(field.between)(jnp.hstack([group.neighbours, group.members]), group.witnesses)
-    missed = jnp.abs(seen[:, count:] - matmul(weights, seen[:, :count])).max(-1)
-    missed = jax.lax.stop_gradient(missed)
-    suspect = jnp.take_along_axis(group.members, missed.argmax(1)[:, None], axis=1)[:, 0]
+    return _as_parts(weights, lower, seen, group, slot_size, dtype)
+
+
+def _as_parts(
+    weights: Float[Numbers, "blocks size count"],
+    lower: Float[Numbers, "blocks size size"],
+    seen: Float[Numbers, "blocks count+size few"],
+    group: Group,
+    slot_size: int,
+    dtype: DType,
+) -> Parts:
+    """`seen` has the correlations of the neighbours and the members with the witnesses."""
+    xp, count = eager.library(weights), weights.shape[-1]
+    missed = without_gradient(abs(seen[:, count:] - matmul(weights, seen[:, :count])).max(-1))
+    suspect = xp.take_along_axis(group.members, missed.argmax(1)[:, None], axis=1)[:, 0]
     # A failed factorisation must show, even where a maximum would drop its NaN.
-    misfit = jnp.where(jnp.isfinite(lower[:, -1, -1]), missed.max(1), jnp.inf)
+    misfit = xp.where(xp.isfinite(lower[:, -1, -1]), missed.max(1), np.inf)
     slots = weights.reshape(len(weights), -1, count // slot_size, slot_size).swapaxes(1, 2)
     slots = slots.reshape(-1, *slots.shape[2:])
     return Parts(lower.astype(dtype), slots.astype(dtype), misfit.astype(np.float32), suspect)
@@ -99,14 +112,32 @@ def _factorise_root(field: Correlations, root: Int[Array, " n"], dtype: DType) -
 
 def call_size(group: Group, mesh: Mesh | None) -> int:
     rows = group.members.shape[1] + group.neighbours.shape[1]
+    if mesh is None and hardware.on_cpu():
+        return blocks_a_job(rows, group.witnesses.shape[1])
     chunks = _CHUNKS_A_CALL if hardware.on_cpu() and rows**2 < hardware.tile_entries() // 4 else 1
     return meshes.device_count(mesh) * _chunk_size(group) * chunks
+
+
+def _is_for_host(field: Correlations, mesh: Mesh | None) -> bool:
+    return mesh is None and hardware.on_cpu() and eager.is_local(field)
+
+
+def _dense_root(field: Correlations, root: Int[np.ndarray, " n"], dtype: DType) -> Array:
+    if not _is_for_host(field, None):
+        return _factorise_root(field, root, dtype)
+    lower = hardware.host_array((len(root), len(root)), dtype)
+    lower[...] = regress_on_host(field, root[None], root[None, :0], root[None, :0]).lower[0]
+    return jax.device_put(lower)
 
 
 def _one_call(
     field: Correlations, group: Group, slot_size: int, dtype: DType, mesh: Mesh | None
 ) -> Parts:
-    """Up to one call's worth of blocks, always in that one shape."""
+    """Up to one call's worth of blocks. XLA always gets that many, so some rows may be spare."""
+    if _is_for_host(field, mesh):
+        found = regress_on_host(field, group.members, group.neighbours, group.witnesses)
+        with np.errstate(all="ignore"):  # as in XLA
+            return _as_parts(*found, group, slot_size, dtype)
     whole = padded(group, max(len(group.members), call_size(group, mesh)), field.covariance.dim)
     return _factorise_group(field, whole, slot_size, dtype, mesh)
 
@@ -280,7 +311,7 @@ class FactorBuilder:
             return np.pad(table, spare, constant_values=none)
 
         first = filled(plan.root, self._first)
-        root = _factorise_root(self._field, first, self.dtype)
+        root = _dense_root(self._field, first, self.dtype)
         if not (np.isfinite(misfit).all() and np.isfinite(np.asarray(root)[-1, -1])):
             raise not_positive_semidefinite("some neighbouring sites have no Cholesky factor")
         slots, (count, width) = len(parts.weights), plan.steps.shape
@@ -299,7 +330,8 @@ class FactorBuilder:
             sites, members, writes, reads, steps, wide, root, lower, weights, live, self.mesh
         )
         figures = jax.device_put((misfit, np.asarray(parts.suspect)[: len(misfit)]))
-        return RoundedRoot(plan, deviation, passes, *figures)
+        route = Route.of(passes, plan.dim) if _is_for_host(self._field, self.mesh) else None
+        return RoundedRoot(plan, deviation, passes, route, *figures)
 
 
 @functools.partial(jax.jit, donate_argnums=0)

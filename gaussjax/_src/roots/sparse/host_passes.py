@@ -12,43 +12,110 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import eager, hardware
-from gaussjax._src.backend.lapack import solve_lower
+from gaussjax._src.backend import eager, in_place
 from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import record
 from gaussjax._src.roots.sparse.passes import Passes
 
 Vectors = Float[np.ndarray, "rows k"]
 
-_WEIGHTS_AT_ONCE = 2**18  # a cache's worth
+_WEIGHTS_AT_ONCE, _ROWS_AT_ONCE = 2**18, 2**13  # a cache's worth of each
+
+
+@record
+class Route:
+    """Where a root's sites lie among the rows, and the order in which its slots are applied."""
+
+    sites: Int[np.ndarray, " rows"]
+    rows: Int[np.ndarray, " d"]
+    deviation: Float[np.ndarray, "rows 1"]
+    writes: Int[np.ndarray, "slots size"]
+    reads: Int[np.ndarray, "slots m"]
+    order: Int[np.ndarray, " slots"]
+    cuts: Int[np.ndarray, " runs+1"]  # into runs, of which no slot reads what another writes
+
+    @staticmethod
+    def of(parts: Passes, dim: int) -> "Route":
+        own = eager.on_host(parts)
+        members = own.members[: np.sum(own.members[:, 0] < dim)]
+        sites = np.concatenate([own.first, members.ravel(), [dim]], dtype=np.int32)
+        rows = np.empty(dim + 1, np.int32)
+        rows[sites] = np.arange(len(sites))
+        rows[dim] = len(sites) - 1
+        writes, reads = rows.take(own.writes), rows.take(own.reads)
+        order = np.asarray(own.steps)[: own.live_steps].ravel()
+        order = order[order < len(own.weights)]
+        deviation = np.pad(own.deviation[:dim], (0, 1)).take(sites)[:, None]
+        cuts = _cuts(writes[order], reads[order], len(sites))
+        return Route(sites, rows[:-1], deviation, writes, reads, order, cuts)
+
+
+def _cuts(
+    writes: Int[np.ndarray, "slots size"], reads: Int[np.ndarray, "slots m"], rows: int
+) -> Int[np.ndarray, " runs+1"]:
+    written, numbers = np.full(rows, -1, np.int32), np.arange(len(writes), dtype=np.int32)
+    np.maximum.at(written, writes.ravel(), numbers.repeat(writes.shape[1]))
+    written[-1] = -1
+    most, starts = max(1, _WEIGHTS_AT_ONCE // (writes.shape[1] * reads.shape[1])), [0]
+    for number, needed in enumerate(written.take(reads).max(1, initial=-1).tolist()):
+        if needed >= starts[-1] or number - starts[-1] == most:
+            starts.append(number)
+    return np.unique([*starts, len(writes)])
 
 
 class HostPasses:
-    def __init__(self, parts: Passes, dim: int) -> None:
-        own = eager.on_host(parts)
-        members = own.members[: np.sum(own.members[:, 0] < dim)]
-        self._sites = np.concatenate([own.first, members.ravel(), [dim]])
-        self._absent = np.flatnonzero(self._sites == dim)
-        self._rows = np.empty(dim + 1, np.int32)
-        self._rows[self._sites] = np.arange(len(self._sites))
-        self._rows[dim] = len(self._sites) - 1
-        self._root, self._lower, self._weights = own.root, own.lower[: len(members)], own.weights
-        self._writes, self._reads = self._rows.take(own.writes), self._rows.take(own.reads)
-        self._deviation = self._in_rows(np.asarray(own.deviation)[:dim, None])
-        order = np.asarray(own.steps)[: own.live_steps].ravel()
-        self._runs = self._cut(order[order < len(own.weights)])
+    def __init__(self, parts: Passes, route: Route) -> None:
+        own, route = eager.on_host((parts, route))
+        self._route, self._deviation = route, route.deviation
+        self._root, self._weights = own.root, own.weights
+        self._lower = own.lower[: (len(route.sites) - 1 - len(own.root)) // own.lower.shape[1]]
+        self._runs = [route.order[a:b] for a, b in itertools.pairwise(route.cuts.tolist())]
 
-    def _in_rows(self, vectors: Float[np.ndarray, "d k"]) -> Vectors:
-        found = vectors.take(self._sites, 0, mode="clip")
-        found[self._absent] = 0
-        return found
+    def in_rows(self, vectors: Float[np.ndarray, "d k"]) -> Vectors:
+        sites = self._route.sites
+        found = vectors.take(sites, 0, mode="clip")
+        found[sites == len(vectors)] = 0
+        return found.astype(np.result_type(vectors, self._deviation), copy=False)
 
-    def apply(self, name: str, vectors: Float[np.ndarray, "d k"]) -> Float[np.ndarray, "d k"]:
-        """The pass of that name, on vectors in site order."""
-        rows = self._in_rows(vectors).astype(np.result_type(vectors, self._deviation), copy=False)
-        with np.errstate(all="ignore"):  # as in XLA
-            getattr(self, name)(rows)
-        found = hardware.host_array(vectors.shape, rows.dtype)
-        return rows.take(self._rows[:-1], 0, out=found, mode="clip")
+    def to_sites(self, vectors: Vectors, out: Float[np.ndarray, "d k"]) -> None:
+        for start in range(0, len(out), _ROWS_AT_ONCE):
+            own = slice(start, start + _ROWS_AT_ONCE)
+            out[own] = vectors.take(self._route.rows[own], 0)
+
+    def covariances_with(
+        self, sites: Int[np.ndarray, " s"], mixing: Float[np.ndarray, "s k"]
+    ) -> Vectors:
+        vectors, blocks = self._transposed_from(sites, mixing)
+        self._by_block(vectors, matmul, blocks)
+        self._propagate(vectors, transposed=False)
+        vectors *= self._deviation
+        return vectors
+
+    def variances_of(
+        self, sites: Int[np.ndarray, " s"], mixing: Float[np.ndarray, "s k"]
+    ) -> Float[np.ndarray, " k"]:
+        vectors, blocks = self._transposed_from(sites, mixing)
+        reached = self._blocks_of(vectors)[blocks].reshape(-1, mixing.shape[1])
+        reached = np.concatenate([vectors[: len(self._root)], reached])
+        return eager.column_products(reached, reached)
+
+    def _transposed_from(
+        self, sites: Int[np.ndarray, " s"], mixing: Float[np.ndarray, "s k"]
+    ) -> tuple[Vectors, Int[np.ndarray, " reached"]]:
+        """`colour_transposed` of combinations of a few sites, which only their ancestors feel."""
+        route, rows = self._route, self._route.rows[sites]
+        is_reached, runs = np.zeros(len(route.sites), bool), []
+        is_reached[rows] = True
+        for run in self._runs[::-1]:
+            if len(slots := run[is_reached.take(route.writes[run]).any(1)]):
+                is_reached[route.reads[slots]] = True
+                runs.append(slots)
+        blocks = np.flatnonzero(self._blocks_of(is_reached[:, None]).any((1, 2)))
+        vectors = np.zeros((len(route.sites), mixing.shape[1]), self._deviation.dtype)
+        np.add.at(vectors, rows, mixing.astype(vectors.dtype) * self._deviation[rows])
+        self._propagate(vectors, transposed=True, runs=runs[::-1])
+        self._by_block(vectors, _transposed_times, blocks)
+        return vectors, blocks
 
     def colour(self, normals: Vectors) -> None:
         self._by_block(normals, matmul)
@@ -58,7 +125,7 @@ class HostPasses:
     def colour_transposed(self, vectors: Vectors) -> None:
         vectors *= self._deviation
         self._propagate(vectors, transposed=True)
-        self._by_block(vectors, lambda lower, x: matmul(lower.mT, x))
+        self._by_block(vectors, _transposed_times)
 
     def covariance_times(self, vectors: Vectors) -> None:
         self.colour_transposed(vectors)
@@ -80,45 +147,47 @@ class HostPasses:
     def _standardise(self, vectors: Vectors) -> None:
         vectors *= np.where(self._deviation > 0, 1 / self._deviation, 0)
 
-    def _by_block(self, vectors: Vectors, apply: Callable[..., np.ndarray]) -> None:
-        first, size = len(self._root), self._lower.shape[1]
+    def _blocks_of(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors[len(self._root) : -1].reshape(*self._lower.shape[:2], vectors.shape[1])
+
+    def _by_block(
+        self,
+        vectors: Vectors,
+        apply: Callable[..., np.ndarray],
+        chosen: Int[np.ndarray, " n"] | None = None,
+    ) -> None:
+        first, blocks = len(self._root), self._blocks_of(vectors)
         vectors[:first] = apply(self._root, vectors[:first])
-        blocks = vectors[first:-1].reshape(-1, size, vectors.shape[1])
-        step = max(1, _WEIGHTS_AT_ONCE // size**2)
-        for start in range(0, len(blocks), step):
-            own = slice(start, start + step)
+        step = max(1, _WEIGHTS_AT_ONCE // blocks.shape[1] ** 2)
+        for start in range(0, len(blocks if chosen is None else chosen), step):
+            own = slice(start, start + step) if chosen is None else chosen[start : start + step]
             blocks[own] = apply(self._lower[own], blocks[own])
 
-    def _propagate(self, vectors: Vectors, transposed: bool, minus: Vectors | None = None) -> None:
+    def _propagate(
+        self,
+        vectors: Vectors,
+        transposed: bool,
+        minus: Vectors | None = None,
+        runs: list[Int[np.ndarray, " n"]] | None = None,
+    ) -> None:
         """To `(I - W)⁻¹ vectors`, or else to `vectors - W minus`."""
-        sources, targets = (self._writes, self._reads)[:: 1 if transposed else -1]
-        for slots in self._runs[:: -1 if transposed else 1]:
+        sources, targets = (self._route.writes, self._route.reads)[:: 1 if transposed else -1]
+        for slots in (self._runs if runs is None else runs)[:: -1 if transposed else 1]:
             weights, rows = self._weights.take(slots, 0), sources[slots]
             known = vectors.take(rows, 0) if minus is None else -minus.take(rows, 0)
-            change = matmul(weights.mT if transposed else weights, known)
+            change = (weights.mT if transposed else weights) @ known
             eager.add_rows(vectors, targets[slots].ravel(), change.reshape(-1, vectors.shape[1]))
 
-    def _cut(self, order: Int[np.ndarray, " slots"]) -> list[Int[np.ndarray, " n"]]:
-        """Into runs, of which no slot reads what another writes."""
-        written = np.full(len(self._sites), -1, np.int32)
-        np.maximum.at(
-            written,
-            self._writes[order].ravel(),
-            np.arange(len(order), dtype=np.int32).repeat(self._writes.shape[1]),
-        )
-        written[-1] = -1
-        needs, starts = written.take(self._reads).max(1, initial=-1)[order], [0]
-        most = max(1, _WEIGHTS_AT_ONCE // (self._writes.shape[1] * self._reads.shape[1]))
-        for number, needed in enumerate(needs.tolist()):
-            if needed >= starts[-1] or number - starts[-1] == most:
-                starts.append(number)
-        return [order[a:b] for a, b in itertools.pairwise([*starts, len(order)]) if a < b]
+
+def _transposed_times(lower: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    return matmul(lower.mT, sides)
 
 
 def _solved(lower: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """NumPy has no batch of triangular solves, and its general ones are quick at a block's size."""
-    solve: Any = solve_lower if lower.ndim == 2 else np.linalg.solve
-    return solve(lower.astype(sides.dtype, copy=False), sides)
+    lower, found = np.ascontiguousarray(lower, sides.dtype), np.array(sides, order="C")
+    stacks = (x if x.ndim == 3 else x[None] for x in (lower, found))
+    in_place.substitute(*stacks, is_lower=True)
+    return found
 
 
 def inverted(parts: Passes) -> Passes:

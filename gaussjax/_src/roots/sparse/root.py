@@ -1,6 +1,5 @@
 """A sparse root: in its own sizes, as users hold it, and in rounded ones, as runs use it."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -11,12 +10,12 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from gaussjax._src.backend import eager, hardware, threads
-from gaussjax._src.backend.aliases import Columns, Vector
+from gaussjax._src.backend.aliases import Columns, DType, Numbers, Vector
 from gaussjax._src.backend.pytree import record, static
 from gaussjax._src.linalg.pairs import Pairs
-from gaussjax._src.roots.base import Outline, TriangularRoot
+from gaussjax._src.roots.base import Outline, Root, TriangularRoot
 from gaussjax._src.roots.sparse import host_passes, passes
-from gaussjax._src.roots.sparse.host_passes import HostPasses
+from gaussjax._src.roots.sparse.host_passes import HostPasses, Route, Vectors
 from gaussjax._src.roots.sparse.passes import Passes
 from gaussjax._src.roots.sparse.plan import Plan
 
@@ -79,6 +78,7 @@ class RoundedRoot(TriangularRoot):
     plan: Plan
     deviation: Vector
     passes: Passes
+    route: Route | None  # for the passes by NumPy
     misfit: Float[Array, " blocks"]
     suspect: Int[Array, " blocks"]
 
@@ -87,16 +87,33 @@ class RoundedRoot(TriangularRoot):
         return self.passes.mesh
 
     def colour(self, normals: Columns) -> Columns:
-        return _by_columns("colour", self.passes, normals)
+        return _by_columns("colour", self, normals)
 
     def colour_transposed(self, vectors: Columns) -> Columns:
-        return _by_columns("colour_transposed", self.passes, vectors)
+        return _by_columns("colour_transposed", self, vectors)
 
     def covariance_times(self, vectors: Columns) -> Columns:
-        return _by_columns("covariance_times", self.passes, vectors)
+        return _by_columns("covariance_times", self, vectors)
+
+    def covariances_with(self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]) -> Columns:
+        if (host := _host_passes(self, sites, mixing)) is None:
+            return Root.covariances_with(self, sites, mixing)
+        rows, weights = np.asarray(sites), np.asarray(mixing)
+        shape = self.dim, weights.shape[1]
+        return _side_by_side(
+            host, lambda own: host.covariances_with(rows, weights[:, own]), shape, self.dtype
+        )
+
+    def variances_of(
+        self, sites: Int[Numbers, " s"], mixing: Float[Numbers, "s k"]
+    ) -> Float[Array, " k"]:
+        if (host := _host_passes(self, sites, mixing)) is None:
+            return Root.variances_of(self, sites, mixing)
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            return jax.device_put(host.variances_of(np.asarray(sites), np.asarray(mixing)))
 
     def whiten(self, vectors: Columns) -> Columns:
-        return _by_columns("whiten", self.passes, vectors)
+        return _by_columns("whiten", self, vectors)
 
     def pivots(self) -> Vector:
         return eager.resized(passes.pivots(self.passes), self.dim)
@@ -119,25 +136,36 @@ class RoundedRoot(TriangularRoot):
 class Inverse:
     """The inverse of a root's covariance, with the triangles inverted once for many products."""
 
-    parts: Passes
+    passes: Passes
+    route: Route | None
 
     @staticmethod
     def of(root: RoundedRoot) -> "Inverse":
-        invert = host_passes.inverted if _is_on_host(root.passes) else passes.inverted
-        return Inverse(invert(root.passes))
+        invert = passes.inverted if _host_passes(root) is None else host_passes.inverted
+        return Inverse(invert(root.passes), root.route)
 
     def times(self, vectors: Columns) -> Columns:
-        return _by_columns("inverse_times", self.parts, vectors)
+        return _by_columns("inverse_times", self, vectors)
 
 
-def _is_on_host(*trees: object) -> bool:
-    return hardware.on_cpu() and eager.is_local(trees)
+def _host_passes(root: RoundedRoot | Inverse, *operands: Numbers) -> HostPasses | None:
+    if root.route is None or not (hardware.on_cpu() and eager.is_local(root.passes, operands)):
+        return None
+    return HostPasses(root.passes, root.route)
 
 
-def _by_columns(name: str, parts: Passes, vectors: Columns) -> Columns:
+def _by_columns(name: str, root: RoundedRoot | Inverse, vectors: Columns) -> Columns:
     """The pass of that name: by NumPy, or else compiled in one of a few shapes."""
-    if _is_on_host(parts, vectors):
-        return _side_by_side(name, parts, vectors)
+    parts = root.passes
+    if (host := _host_passes(root, vectors)) is not None:
+        given = np.asarray(vectors)
+
+        def on_host(own: slice) -> Vectors:
+            getattr(host, name)(rows := host.in_rows(given[:, own]))
+            return rows
+
+        dtype = np.result_type(given, parts.deviation.dtype)
+        return _side_by_side(host, on_host, given.shape, dtype)
     apply, (dim, count) = getattr(passes, name), vectors.shape
     # A pass holds several copies of its vectors, so large ones go a part at a time.
     width = hardware.even_share(count, max(16, hardware.batch_entries() // dim))
@@ -151,20 +179,16 @@ def _by_columns(name: str, parts: Passes, vectors: Columns) -> Columns:
     return eager.joined([work(start) for start in range(0, count, width)], 1)
 
 
-def _side_by_side(name: str, parts: Passes, vectors: Columns) -> Columns:
-    given, (dim, count) = np.asarray(vectors), vectors.shape
-    apply = functools.partial(HostPasses(parts, dim).apply, name)
+def _side_by_side(
+    host: HostPasses, work: Callable[[slice], Vectors], shape: tuple[int, ...], dtype: DType
+) -> Columns:
+    """In site order, from `work` on each core's share of the columns."""
+    (dim, count), found = shape, hardware.host_array(shape, dtype)
     is_many = count > 2 * _SHARED_COLUMNS and 2 * _SHARED_COLUMNS * dim <= hardware.batch_entries()
     width = hardware.even_share(count, _SHARED_COLUMNS * (1 + is_many))
-    if width == count:
-        with threads.serial_blas():
-            return jax.device_put(apply(given))
-    found = hardware.host_array((dim, count), np.result_type(given, parts.deviation.dtype))
-
-    def fill(start: int) -> None:
-        found[:, start : start + width] = apply(given[:, start : start + width])
-
-    threads.side_by_side(fill, range(0, count, width))
+    shares = [slice(start, start + width) for start in range(0, count, width)]
+    with np.errstate(all="ignore"):  # as in XLA
+        threads.side_by_side(lambda own: host.to_sites(work(own), found[:, own]), shares)
     return jax.device_put(found)
 
 
