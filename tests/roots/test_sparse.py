@@ -195,7 +195,12 @@ def test_a_hard_target_keeps_its_neighbours(monkeypatch):
     with precision.scope():
         model = target._law.precise()
         field = Correlations.of(model.covariance)
-        assert refine.Start.lean(field, model.law.space(), 0.01, model.dtype) is None
+        assert (
+            refine.Start.lean(
+                field, model.law.space(), model.law.neighbourhoods(), 0.01, model.dtype
+            )
+            is None
+        )
 
 
 def test_a_search_among_repeated_points_reads_few_of_them_and_finds_the_nearest():

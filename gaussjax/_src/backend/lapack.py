@@ -16,7 +16,7 @@ import scipy.linalg
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import hardware, primitives, threads
+from gaussjax._src.backend import hardware, in_place, primitives, threads
 from gaussjax._src.backend.products import matmul
 
 Squares = Float[Array, "*batch n n"]
@@ -74,9 +74,15 @@ _substitute = {
 }
 
 
-def cholesky(matrices: Squares) -> Squares:
+def cholesky(matrices: Squares) -> Any:
     """The lower factors of symmetric matrices; NaN where there is none."""
-    return _cholesky_on_host(matrices) if _is_on_host(matrices) else _factorise(matrices)
+    if not isinstance(matrices, np.ndarray) or matrices.ndim > 3:
+        return _factorise(matrices)
+    if matrices.ndim == 2:
+        return _cholesky_on_host(matrices)
+    with threads.serial_blas():
+        in_place.factorise(upper := matrices.copy())
+    return np.triu(upper).mT
 
 
 def _is_on_host(*matrices: Any) -> bool:

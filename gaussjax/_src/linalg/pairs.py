@@ -103,6 +103,38 @@ class Tree:
         tree, rows = self._thinned[count]
         return rows[nearest(tree, points, count)]
 
+    def partners(self, rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The other row that is nearest to each, if there is another."""
+        two = np.minimum(self.nearest(self._points.take(rows, axis=0), 2), len(self._points) - 1)
+        return np.where(two[:, 0] == rows, two[:, 1], two[:, 0])
+
+
+class _SortedLine:
+    """What a `Tree` does, on one axis."""
+
+    def __init__(self, points: HostPoints) -> None:
+        self.order = stable_order(points[:, 0])
+        self._line = points[self.order, 0]
+
+    def nearest(self, points: HostPoints, count: int) -> Int[np.ndarray, "d count"]:
+        width = min(2 * count, len(self._line))
+        starts = np.clip(np.searchsorted(self._line, points) - count, 0, len(self._line) - width)
+        ranks = starts + np.arange(width)
+        best = np.argsort(np.abs(self._line[ranks] - points), axis=1, kind="stable")[:, :count]
+        return self.order[starts + best]
+
+    def partners(self, rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        gaps, found = np.diff(self._line, prepend=-np.inf, append=np.inf), np.empty_like(self.order)
+        beside = np.arange(len(found)) + np.where(gaps[:-1] <= gaps[1:], -1, 1)
+        found[self.order] = self.order[beside]
+        return found[rows]
+
+
+def stable_order(values: Float[np.ndarray, " d"]) -> Int[np.ndarray, " d"]:
+    """A stable `argsort`. Without ties the quick one agrees, in a quarter of the time."""
+    order = np.argsort(values)
+    return order if np.diff(values[order]).all() else np.argsort(values, kind="stable")
+
 
 @record
 class Neighbourhoods:
@@ -128,11 +160,9 @@ def _least(keys: Float[np.ndarray, " n"], count: int) -> Int[np.ndarray, " count
 def by_distance(space: Space) -> Neighbourhoods:
     points, dim = space.views[0], len(space.labels)
     is_quick = points.shape[1] <= EXACT_AXES
-    tree = Tree(points, 16)
+    tree = _SortedLine(points) if points.shape[1] == 1 else Tree(points, 16)
     sites = tree.order.astype(np.int32) if is_quick else _spread_out(dim, _SEARCHED_SITES)
-    own = points.take(sites, axis=0)
-    two = np.minimum(tree.nearest(own, 2), dim - 1)
-    partners = np.where(two[:, 0] == sites, two[:, 1], two[:, 0])
+    own, partners = points.take(sites, axis=0), tree.partners(sites)
     gaps = functools.reduce(np.add, np.abs(own - points.take(partners, axis=0)).T)
     remoteness = functools.reduce(np.maximum, np.abs(points - own[len(sites) // 2]).T)
     extremes = sites[_least(gaps, 8)], _least(-remoteness, 8)

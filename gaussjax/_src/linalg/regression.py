@@ -71,6 +71,11 @@ class Correlations:
         (a, a_scale), (b, b_scale) = self._gathered(rows), self._gathered(others)
         return self.covariance.tile(a, b) * (a_scale[:, None] * b_scale[None])
 
+    def table(self, rows: Int[Numbers, " n"], others: Int[Numbers, " k"]) -> Float[Array, "n k"]:
+        """As `between`, for an `eager` function and for sites that are present."""
+        entries = self.covariance.table(take(self.sites, rows), take(self.sites, others))
+        return entries * (self.scale[rows][:, None] * self.scale[others][None])
+
     def among(self, index: Int[Numbers, " n"]) -> Float[Array, "n n"]:
         return jnp.where(jnp.eye(len(index), dtype=bool), 1, self.between(index, index))
 

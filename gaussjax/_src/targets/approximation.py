@@ -87,10 +87,10 @@ def _usual_start(model: Model) -> Start:
 
 def _start(model: Model, tol: float) -> Start:
     space, count, lean = _space(model), first_neighbours(tol), None
-    if (
-        count == NEIGHBOURS and not model.conditioned
-    ):  # a posterior's errors are larger than misfits
-        lean = Start.lean(factored_field(model), space, tol, _stored_dtype(model))
+    # A posterior's errors are larger than its blocks' misfits show.
+    if count == NEIGHBOURS and not model.conditioned:
+        near = model.law.neighbourhoods()
+        lean = Start.lean(factored_field(model), space, near, tol, _stored_dtype(model))
     return lean or Start.even(space, count)
 
 

@@ -6,17 +6,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import hardware, precision, threads
+from gaussjax._src.backend import eager, precision, threads
 from gaussjax._src.backend.aliases import Matrix, Numbers
 from gaussjax._src.backend.lapack import cholesky
 from gaussjax._src.backend.precision import NARROW, WIDE
-from gaussjax._src.backend.pytree import batch_maximum, has_tracer
+from gaussjax._src.backend.pytree import batch_maximum, has_tracer, take
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.pairs import rounding_variance
 from gaussjax._src.linalg.regression import Correlations
@@ -56,26 +55,30 @@ class Survey(NamedTuple):
     decorrelation: Float[Array, " groups"]
 
 
-@hardware.quick_jit()
+@eager.eager()
 def survey(narrow: Covariance, wide: Covariance, groups: Groups) -> Survey:
     """The two are the same covariance in each precision."""
-    field, rounded = Correlations.of(wide), Correlations.of(narrow)
+    xp, field, rounded = eager.library(wide, groups), Correlations.of(wide), Correlations.of(narrow)
     sample = groups.ravel()
     far = sample[:: max(1, len(sample) // _COMPARED_SITES)]
-    rounding = jnp.abs(rounded.between(sample, far).astype(wide.dtype) - field.between(sample, far))
+    rounding = abs(rounded.table(sample, far).astype(wide.dtype) - field.table(sample, far))
     limit = _MOST_ROUNDING_IF_VALID if wide.is_valid else _MOST_ROUNDING
 
     # The first site goes last, so that its pivot is its variance given the rest.
-    among, eye = jax.vmap(field.among)(groups[:, ::-1]), jnp.eye(groups.shape[1], dtype=bool)[None]
-    pivots = cholesky(jnp.where(eye, 1 + 1e-9, among))[:, -1, -1] ** 2
-    gaps = jnp.where(eye, 1, 1 - jnp.abs(among))
+    down, across = xp.broadcast_arrays(groups[:, ::-1, None], groups[:, None, ::-1])
+    ends = (take(field.sites, side.ravel()) for side in (down, across))
+    among = wide.entries(*ends, down.size).reshape(down.shape)
+    among = among * (field.scale[down] * field.scale[across])
+    eye = xp.eye(groups.shape[1], dtype=bool)[None]
+    pivots = cholesky(xp.where(eye, 1 + 1e-9, among))[:, -1, -1] ** 2
+    gaps = xp.where(eye, 1, 1 - abs(among))
     is_hard = (
         ~(rounding <= limit).all()
-        | (jnp.sum(~(pivots > _LEAST_NARROW_VARIANCE)) > len(groups) // 10)
+        | (xp.sum(~(pivots > _LEAST_NARROW_VARIANCE)) > len(groups) // 10)
         | (gaps.min() < _LEAST_DECORRELATION)
     )
     is_apart = gaps[:, -1] > 4 * precision.eps(wide.dtype)
-    return Survey(is_hard, jnp.where(is_apart, gaps[:, -1], 1).min(1))
+    return Survey(is_hard, xp.where(is_apart, gaps[:, -1], 1).min(1))
 
 
 def grain_of(matrix: Matrix) -> float:

@@ -10,11 +10,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from gaussjax._src.backend import threads
 from gaussjax._src.backend.pytree import cached_property
-from gaussjax._src.linalg.pairs import EXACT_AXES, HostPoints, Space, Tree, copy_numbers
+from gaussjax._src.linalg.pairs import (
+    EXACT_AXES,
+    HostPoints,
+    Neighbourhoods,
+    Space,
+    Tree,
+    copy_numbers,
+    stable_order,
+)
 
 NEIGHBOURS = 256  # they meet the default tol on rough fields in the plane
 WITNESS_SHARE = 8  # one witness for so many neighbours
@@ -23,7 +31,6 @@ Candidates = Int[np.ndarray, "blocks candidates"]
 
 
 _GROWTH = 4  # from level to level, which halves the spacing in the plane
-_SHRINK = math.sqrt(2)  # which doubles the cells in the plane
 _FINEST_GRID = 2.0**-50  # float64's resolution
 
 
@@ -44,6 +51,10 @@ _SCALES = (
 )
 # Each member's very nearest come first, however far, so that a lone one is not crowded out.
 _OWN, _OWN_SHARE = 12, 1.0
+# Among evenly spread sites, the block's middle asks for all its members. It looks at so many sites
+# at each scale, and this share of the neighbours is sure to go to the nearest of its own level.
+_REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.6, 0.28, 0.12), 0.6
+_LEAST_SURE = 1e-3  # of a search's squared radius; float32 cannot rank much shorter distances
 _CANDIDATES_AT_ONCE, _SITES_AT_ONCE = 2**18, 2**15  # a cache's worth of each
 _CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 
@@ -68,6 +79,7 @@ class Layout:
         """`ends` are the root's and each level's. Fenced blocks see only the root."""
         self.dim, self.size, self._ends, self._is_fenced = len(order), size, ends, is_fenced
         self._trees: dict[tuple[int, int], Tree] = {}
+        self._near: Neighbourhoods | None = None
         levels = [space.views[0].take(order[a:b], axis=0) for a, b in itertools.pairwise(ends)]
         cut = threads.side_by_side(lambda points: compact_blocks(points, size), levels[::-1])
         rng, blocks = np.random.default_rng(0), [np.empty((0, self.size), int)]
@@ -104,29 +116,38 @@ class Layout:
         order = np.append(wanted + order, np.arange(wanted))
         return cls(space, order, [dim - wanted, dim], block_size(NEIGHBOURS), True)
 
+    def know_nearest(self, near: Neighbourhoods) -> None:
+        """Every site's nearest, which spares a search for them."""
+        self._near = near
+
     def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
         """The earlier sites nearest to a block's members, at every scale, the most needed first."""
-        found = np.full((len(blocks), count), self.dim)
+        found, views = np.full((len(blocks), count), self.dim), range(len(self._views))
         step, jobs = max(1, _CANDIDATES_AT_ONCE // (8 * count)), []
         for level in np.unique(self.levels[blocks]):
-            heads = self._heads(level)
-            for view, head in itertools.product(range(len(self._views)), heads):
-                self._tree(view, head)  # before the threads, which would each build it
-            rows = np.flatnonzero(self.levels[blocks] == level)
+            heads, rows = self._heads(level), np.flatnonzero(self.levels[blocks] == level)
             jobs += [(part, heads) for part in np.split(rows, range(step, len(rows), step))]
+        self._plant({(view, head) for _, heads in jobs for head in heads for view in views})
         followers = self._followers
+        # On more axes, a ball about the middle holds mostly sites that are far from every member.
+        is_flat = len(views) == 1 and self._views[0].shape[1] <= 2 and not self._is_fenced
 
-        def fill(rows: np.ndarray, heads: list[int]) -> None:
-            lines = [(followers[blocks[rows]], _OWN_SHARE)] + [
-                line
-                for view in range(len(self._views))
-                for line in self._lines(blocks[rows], view, heads, count)
-            ]
+        def keep(rows: np.ndarray, lines: list[tuple[Candidates, float]]) -> None:
+            lines = [(followers[blocks[rows]], _OWN_SHARE), *lines]
             places = np.concatenate(
                 [(np.arange(line.shape[1]) + 1) / share for line, share in lines]
             )
             merged = np.hstack([line for line, _ in lines])[:, np.argsort(places, kind="stable")]
             found[rows] = first_distinct(merged, count, self.dim)
+
+        def fill(rows: np.ndarray, heads: list[int]) -> None:
+            if is_flat:
+                lines, is_even = self._lines_from_middle(blocks[rows], heads, count)
+                keep(rows, lines)
+                rows = rows[~is_even]
+            if len(rows):
+                own = blocks[rows]
+                keep(rows, [x for view in views for x in self._lines(own, view, heads, count)])
 
         threads.side_by_side(lambda job: fill(*job), jobs)
         return self._order[found]
@@ -136,10 +157,25 @@ class Layout:
         heads = self._ends[level - self._is_fenced :: -1]
         return [*heads, *(max(1, self._ends[0] // 4**n) for n in (1, 2, 3))][: len(_SCALES)]
 
-    def _tree(self, view: int, head: int) -> Tree:
-        if (view, head) not in self._trees:
-            self._trees[view, head] = Tree(self._views[view][:head], 32)
-        return self._trees[view, head]
+    def _plant(self, wanted: set[tuple[int, int]]) -> None:
+        """Make the trees of these views and heads, before any threads ask them."""
+        new = sorted(wanted - self._trees.keys(), key=lambda key: -key[1])
+        # The smallest is made alone, and then the largest beside the others.
+        new = new[-1:] + new[:-1]
+        trees = threads.side_by_side(lambda key: Tree(self._views[key[0]][: key[1]], 32), new)
+        self._trees |= zip(new, trees, strict=True)
+
+    def _leaders(self) -> Int[np.ndarray, " d"]:
+        """The place of the site that is nearest to each."""
+        if self._near is None:
+            self._plant({(0, self.dim)})
+            return np.minimum(
+                self._trees[0, self.dim].nearest(self._views[0], 2)[:, 1], self.dim - 1
+            )
+        places, leaders = np.empty((2, self.dim), np.int32)
+        places[self._order[:-1]] = np.arange(self.dim)
+        leaders[places[self._near.sites]] = places[self._near.partners[:, 0]]
+        return leaders
 
     @cached_property
     def _followers(self) -> Candidates:
@@ -150,9 +186,7 @@ class Layout:
         points, blocks = self._views[0], len(self._members)
         if self._is_fenced or points.shape[1] > EXACT_AXES:
             return np.empty((blocks, 0), int)
-        tree = self._tree(0, self.dim)
-        sites = np.arange(self.dim)
-        leaders = np.minimum(tree.nearest(points, 2)[:, 1], self.dim - 1)
+        sites, leaders = np.arange(self.dim), self._leaders()
         is_earlier = self._block_of[sites] < self._block_of[leaders]
         sites, leaders = sites[is_earlier], leaders[is_earlier]
         order = np.lexsort(
@@ -164,6 +198,33 @@ class Layout:
         table[owners[fits], ranks[fits]] = sites[order[fits]]
         return table
 
+    def _lines_from_middle(
+        self, blocks: np.ndarray, heads: list[int], count: int
+    ) -> tuple[list[tuple[Candidates, float]], Bool[np.ndarray, " n"]]:
+        """As `_lines`, by one search a scale; and for which blocks that is enough.
+
+        It is where every member is sure to get all the earlier sites out to some distance, and to
+        have one among them. Clusters and their fringes fail that test.
+        """
+        points, members = self._views[0], self._members[blocks]
+        members = points.take(np.where(members == self.dim, members[:, :1], members), 0)
+        middle = (members.min(1) + members.max(1)) / 2
+        members, lines = members - middle[:, None], []
+        for head, scale, reach in zip(heads, _SCALES, _REACH_FROM_MIDDLE, strict=True):
+            pool = self._trees[0, head].nearest(middle, min(int(reach * count) + 2, head))
+            sites = points.take(pool, 0) - middle[:, None]
+            radius = np.linalg.norm(sites[:, -1], axis=1)[:, None, None] + 1e-300
+            pool = np.where(self._block_of[pool] < blocks[:, None], pool, self.dim)
+            apart = _squared_distances(members / radius, sites / radius, pool == self.dim)
+            order = _sorting(gaps := apart.min(1))[:, :count]
+            if not lines:
+                last = order[:, min(int(_SURE_SHARE * count), order.shape[1] - 1), None]
+                inside = np.maximum(1 - np.linalg.norm(members / radius, axis=2), 0)
+                sure = np.minimum(np.take_along_axis(gaps, last, 1), inside**2)
+                is_even = (apart.min(2) < sure).all(1) & (sure.min(1) > _LEAST_SURE)
+            lines.append((np.take_along_axis(pool, order, axis=1), scale.share))
+        return lines, is_even
+
     def _lines(
         self, blocks: np.ndarray, view: int, heads: list[int], count: int
     ) -> Iterator[tuple[Candidates, float]]:
@@ -172,7 +233,7 @@ class Layout:
         members = np.where(members == self.dim, members[:, :1], members)
 
         def earlier(askers: np.ndarray, head: int, each: int) -> Int[np.ndarray, "n askers each"]:
-            near = self._tree(view, head).nearest(points.take(askers.ravel(), 0), min(each, head))
+            near = self._trees[view, head].nearest(points.take(askers.ravel(), 0), min(each, head))
             near = near.reshape(*askers.shape, -1)
             return np.where(self._block_of[near] < blocks[:, None, None], near, self.dim)
 
@@ -186,7 +247,7 @@ class Layout:
         own = np.take_along_axis(own, np.argsort(own == self.dim, axis=2, kind="stable"), axis=2)
         is_lone, few = own[..., 0] == self.dim, min(_OWN // 3, heads[1])
         if is_lone.any():
-            own[is_lone, :few] = self._tree(view, heads[1]).nearest(points[members[is_lone]], few)
+            own[is_lone, :few] = self._trees[view, heads[1]].nearest(points[members[is_lone]], few)
         yield by_rank(own, count), _OWN_SHARE
         for head, scale in zip(heads, _SCALES, strict=True):
             askers = members[:, (2 * np.arange(scale.askers) + 1) * self.size // (2 * scale.askers)]
@@ -271,6 +332,18 @@ def _gaps(
     return crossed.min(1) + np.einsum("nca,nca->nc", sites, sites)
 
 
+def _squared_distances(
+    members: Float[np.ndarray, "n size axes"],
+    sites: Float[np.ndarray, "n c axes"],
+    is_barred: Bool[np.ndarray, "n c"],
+) -> Float[np.ndarray, "n size c"]:
+    """In float32, for `sites` in the unit ball. Those that are barred are far from all."""
+    members, sites = np.clip(members, -1e9, 1e9).astype(np.float32), sites.astype(np.float32)
+    own, other = (np.einsum("nca,nca->nc", x, x) for x in (members, sites))
+    left = np.dstack([-2 * members, own, np.ones_like(own)])
+    return left @ np.dstack([sites, np.ones_like(other), np.where(is_barred, 1e30, other)]).mT
+
+
 def first_distinct(
     candidates: Int[np.ndarray, "n c"], count: int, none: int
 ) -> Int[np.ndarray, "n count"]:
@@ -293,7 +366,7 @@ def coarse_to_fine(
 ) -> Int[np.ndarray, " d"]:
     """An order whose heads, up to `count` sites long, are spread in space and not by density.
 
-    Grids shrink by √2, and each newly occupied cell gives the site nearest its middle. The
+    Grids shrink by √2 (by 2 on a line), and each newly occupied cell gives the site nearest its middle. The
     outermost middles lie on the sites' box, since a rim that comes late is poorly predicted. Sites
     with different labels are different variables, and never share a cell.
     """
@@ -303,6 +376,7 @@ def coarse_to_fine(
     extents = np.ptp(columns, axis=1)
     unit = (columns - columns.min(1)[:, None]) / np.where(extents > 0, extents, 1)[:, None]
     extents, kinds = extents / (extents.max() or 1), int(labels.max()) + 1
+    shrink = 2 ** (1 / min(axes, 2))  # which doubles the cells on a line and in the plane
     is_chosen, heads, side, found, places = np.zeros(dim, bool), [], 1.0, 0, None
     while found < count and side > _FINEST_GRID:
         cells = [round(extent / side) for extent in extents]
@@ -314,7 +388,7 @@ def coarse_to_fine(
             new = _first_by_hash(*_in_cells(unit, labels, is_chosen, cells, mixers))
         new = rng.permutation(new[~is_chosen[new]])
         heads.append(new)
-        is_chosen[new], found, side = True, found + len(new), side / _SHRINK
+        is_chosen[new], found, side = True, found + len(new), side / shrink
         if not len(new) and strides[-1] > dim:  # perhaps only repeats are left
             places = places or np.sum(copy_numbers(np.column_stack([unit.T, labels])) == 0)
             if found >= places:
@@ -382,7 +456,7 @@ def compact_blocks(points: HostPoints, block_size: int) -> Int[np.ndarray, "bloc
     count = len(points)
     order, columns = np.arange(count), np.array(points.T, order="C")
     if len(columns) == 1:
-        order = np.argsort(columns[0], kind="stable")
+        order = stable_order(columns[0])
     edges = np.array([0, -(-count // block_size)])  # of the nodes, counted in blocks
     while len(columns) > 1 and (np.diff(edges) > 1).any():
         starts = edges[:-1] * block_size

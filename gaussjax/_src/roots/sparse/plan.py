@@ -23,6 +23,7 @@ from gaussjax._src.roots.sparse.layout import WITNESS_SHARE, Layout, block_size,
 
 # Slots in a step of a pass. A CPU gains nothing from more than fit in its cache.
 _CPU_STEP = 1
+_BLOCKS_AT_ONCE = 512  # enough to hide the time of a call
 _STEPS_A_WAVE = 2  # of the widest, so that narrow ones waste less
 
 
@@ -80,14 +81,31 @@ def assemble(
     width: int | None = None,
 ) -> Plan:
     """A plan from groups, and the number in `layout` of each of their blocks."""
-    rows = [row for group in groups for row in np.asarray(group.neighbours)]
-    every = np.concatenate(numbers)
-    wave_of_site, waves = np.zeros(layout.dim + 1, np.int32), np.zeros(len(every), np.int32)
-    for at in np.argsort(every):
-        waves[at] = wave_of_site[layout.members[every[at]]] = wave_of_site[rows[at]].max() + 1
-        wave_of_site[layout.dim] = 0
-    waves = np.repeat(waves, [len(row) // slot_size for row in rows])
+    waves = _waves(layout, groups, numbers)
+    shares = [np.full(len(g.members), g.neighbours.shape[1] // slot_size) for g in groups]
+    waves = np.repeat(waves[np.concatenate(numbers)], np.concatenate(shares))
     return Plan(layout.root, tuple(groups), _steps(waves, width), layout.dim, slot_size)
+
+
+def _waves(
+    layout: Layout, groups: list[Group], numbers: list[Int[np.ndarray, " n"]]
+) -> Int[np.ndarray, " blocks"]:
+    """For each block of the layout, one more than the latest wave among its neighbours."""
+    count = len(layout.members)
+    block_of = np.full(layout.dim + 1, count, np.int32)
+    block_of[layout.members], block_of[-1] = np.arange(count)[:, None], count
+    waves, batches = np.zeros(count + 1, np.int32), [own // _BLOCKS_AT_ONCE for own in numbers]
+    # A block reads only earlier ones, and few of its own batch, which so settles in a few turns.
+    for batch in range(-(-count // _BLOCKS_AT_ONCE)):
+        rows = [np.flatnonzero(own == batch) for own in batches]
+        blocks = np.concatenate([own[at] for own, at in zip(numbers, rows, strict=True)])
+        reads = [block_of.take(g.neighbours[at]) for g, at in zip(groups, rows, strict=True)]
+        while True:
+            found = np.concatenate([waves.take(x).max(1, initial=0) for x in reads]) + 1
+            if (found == waves[blocks]).all():
+                break
+            waves[blocks] = found
+    return waves[:-1]
 
 
 def _steps(waves: Int[np.ndarray, " slots"], width: int | None) -> Int[np.ndarray, "steps width"]:

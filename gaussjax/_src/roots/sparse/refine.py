@@ -15,7 +15,7 @@ from gaussjax._src.backend.aliases import DType, Numbers, Scalar
 from gaussjax._src.backend.pytree import take
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.costs import Workload
-from gaussjax._src.linalg.pairs import Space
+from gaussjax._src.linalg.pairs import Neighbourhoods, Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.sparse.build import FactorBuilder, factorise_some
 from gaussjax._src.roots.sparse.layout import (
@@ -44,7 +44,7 @@ _REACH_SAMPLE = 256
 # What a first root costs for each site, in the units of `work_of`; and the host's seconds for any.
 _WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
 # By the number of axes: the layout, block size and neighbours of an easy target's fine levels.
-_LEAN = {1: (LineLayout, 32, 32), 2: (Layout, 48, 128)}
+_LEAN = {1: (LineLayout, 32, 28), 2: (Layout, 48, 128)}
 _LEAST_LEAN_SITES = 50_000  # below, a second shape takes longer to compile than it saves
 _LEAN_LEVELS, _LEAN_SAMPLE = 2, 32  # the finest, with 15 sites in 16; and the blocks tried of each
 # On even layouts a level's worst misfit is up to so many times its median; and near pairs' errors
@@ -77,7 +77,9 @@ class Start(NamedTuple):
         return cls(layout, neighbours, np.zeros(len(layout.members), int))
 
     @classmethod
-    def lean(cls, field: Correlations, space: Space, tol: float, dtype: DType) -> "Start | None":
+    def lean(
+        cls, field: Correlations, space: Space, near: Neighbourhoods, tol: float, dtype: DType
+    ) -> "Start | None":
         """Fewer neighbours for the fine levels, if a sample of their blocks shows that they do."""
         dim, axes = space.views[0].shape
         is_plain = len(space.views) == 1 and not space.labels.any()
@@ -85,6 +87,7 @@ class Start(NamedTuple):
             return None
         kind, size, count = _LEAN[axes]
         layout, field = kind.of(space, count, size=size), field.rounded_up()
+        layout.know_nearest(near)
         tiers = np.ones(len(layout.members), int)
         for level in np.unique(layout.levels)[::-1][:_LEAN_LEVELS]:
             blocks = np.flatnonzero(layout.levels == level)
@@ -212,6 +215,4 @@ def screen(field: Correlations, start: Start, tol: float, dtype: DType) -> tuple
 
 @eager.eager()
 def _share_in_reach(field: Correlations, sites: Int[Numbers, "2 n"]) -> Scalar:
-    entries = field.covariance.table(*(take(field.sites, side) for side in sites))
-    correlations = entries * field.scale[sites[0], None] * field.scale[None, sites[1]]
-    return (correlations > precision.eps(field.scale.dtype) / 16).mean()
+    return (field.table(*sites) > precision.eps(field.scale.dtype) / 16).mean()
