@@ -99,7 +99,7 @@ def next_ridge(
     """The same ridge where it gave a good factor, and else a larger one to try."""
     xp, rounding = eager.library(ridge, pivots), 16 * precision.eps(ridge.dtype)
     has_failed = ~(pivots.min(1) ** 2 > xp.maximum(ridge / 2, rounding)) & (ridge < _LARGEST_RIDGE)
-    is_wild = abs(weights).max((1, 2), initial=0) > _WILD_WEIGHT
+    is_wild = xp.abs(weights).max((1, 2), initial=0) > _WILD_WEIGHT
     following = xp.where(is_wild, xp.maximum(ridge, steady), ridge)
     return xp.where(has_failed, xp.maximum(_RIDGE_GROWTH * ridge, 2 * rounding), following)
 

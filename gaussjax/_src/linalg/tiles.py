@@ -11,11 +11,13 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from gaussjax._src.backend import eager, hardware, meshes, primitives
-from gaussjax._src.backend.aliases import Columns, Index, Points, Rows, Sites
+from gaussjax._src.backend.aliases import Columns, Points, Rows, Sites
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import batch_maximum, is_traced, record, static, take
 from gaussjax._src.linalg.blocks import Cells, compact_cells
 from gaussjax._src.linalg.covariance import Covariance, tile_shape
+
+Chosen = Int[Array, " s"]
 
 # Below this, sorting the sites into cells costs more to compile than skipping can save.
 _MIN_SITES_TO_SKIP = 2**14 + 1
@@ -247,21 +249,21 @@ def _product_by_tiles(covariance: Covariance, columns: Sites, vectors: Array) ->
 
 
 def _less_product(
-    found: Columns, covariance: Covariance, every: Sites, sites: Index, mixing: Array
+    found: Columns, covariance: Covariance, every: Sites, sites: Chosen, mixing: Array
 ) -> Columns:
     true = product(covariance, eager.rows_of(every, sites), mixing)
     return _less_both(found, true, covariance.nugget, sites, mixing)
 
 
 @hardware.quick_jit()
-def _less_both(found: Columns, true: Columns, nugget: Array, sites: Index, mixing: Array) -> Array:
+def _less_both(found: Columns, true: Columns, nugget: Array, sites: Chosen, mixing: Array) -> Array:
     own = nugget[sites, None] * mixing
     return (found - true.astype(found.dtype)).at[sites].add(-own.astype(found.dtype))
 
 
 @eager.eager(most=math.inf, otherwise=_less_product)
 def less_columns(
-    found: Columns, covariance: Covariance, every: Sites, sites: Index, mixing: Float[Array, "s k"]
+    found: Columns, covariance: Covariance, every: Sites, sites: Chosen, mixing: Float[Array, "s k"]
 ) -> Any:
     """`found - V[:, sites] @ mixing`, in the dtype of `found`. `every` is `covariance.sites()`."""
     left, narrow = hardware.host_array(found.shape, found.dtype), mixing.astype(found.dtype)

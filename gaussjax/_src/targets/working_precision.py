@@ -66,8 +66,8 @@ def survey(narrow: Covariance, wide: Covariance, groups: Groups) -> Survey:
 
     # The first site goes last, so that its pivot is its variance given the rest.
     down, across = xp.broadcast_arrays(groups[:, ::-1, None], groups[:, None, ::-1])
-    ends = (take(field.sites, side.ravel()) for side in (down, across))
-    among = wide.entries(*ends, down.size).reshape(down.shape)
+    rows, columns = (take(field.sites, side.ravel()) for side in (down, across))
+    among = wide.entries(rows, columns, down.size).reshape(down.shape)
     among = among * (field.scale[down] * field.scale[across])
     eye = xp.eye(groups.shape[1], dtype=bool)[None]
     pivots = cholesky(xp.where(eye, 1 + 1e-9, among))[:, -1, -1] ** 2

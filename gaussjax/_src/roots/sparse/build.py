@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,9 +135,10 @@ def _one_call(
 ) -> Parts:
     """Up to one call's worth of blocks. XLA always gets that many, so some rows may be spare."""
     if _is_for_host(field, mesh):
-        found = regress_on_host(field, group.members, group.neighbours, group.witnesses)
+        own: Any = eager.on_host(group)
+        found = regress_on_host(field, own.members, own.neighbours, own.witnesses)
         with np.errstate(all="ignore"):  # as in XLA
-            return _as_parts(*found, group, slot_size, dtype)
+            return _as_parts(*found, own, slot_size, dtype)
     whole = padded(group, max(len(group.members), call_size(group, mesh)), field.covariance.dim)
     return _factorise_group(field, whole, slot_size, dtype, mesh)
 

@@ -185,8 +185,8 @@ def _transposed_times(lower: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 def _solved(lower: np.ndarray, sides: np.ndarray) -> np.ndarray:
     lower, found = np.ascontiguousarray(lower, sides.dtype), np.array(sides, order="C")
-    stacks = (x if x.ndim == 3 else x[None] for x in (lower, found))
-    in_place.substitute(*stacks, is_lower=True)
+    triangles, stack = (x if x.ndim == 3 else x[None] for x in (lower, found))
+    in_place.substitute(triangles, stack, is_lower=True)
     return found
 
 

@@ -53,8 +53,9 @@ _SCALES = (
 _OWN, _OWN_SHARE = 12, 1.0
 # Among evenly spread sites, the block's middle asks for all its members. It looks at so many sites
 # at each scale, and this share of the neighbours is sure to go to the nearest of its own level.
-_REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.6, 0.28, 0.12), 0.6
-_LEAST_SURE = 1e-3  # of a search's squared radius; float32 cannot rank much shorter distances
+_REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.95, 0.4, 0.16), 0.6
+# Of that search's radius. Uniform sites give 0.2 or more, and a cluster's edge 0.15 or less.
+_LEAST_SURE = 0.19
 _CANDIDATES_AT_ONCE, _SITES_AT_ONCE = 2**18, 2**15  # a cache's worth of each
 _CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 
@@ -203,13 +204,14 @@ class Layout:
     ) -> tuple[list[tuple[Candidates, float]], Bool[np.ndarray, " n"]]:
         """As `_lines`, by one search a scale; and for which blocks that is enough.
 
-        It is where every member is sure to get all the earlier sites out to some distance, and to
-        have one among them. Clusters and their fringes fail that test.
+        It is where every member is sure to get all the earlier sites out to a fair distance, and
+        to have one among them. Clusters and their fringes fail that test.
         """
         points, members = self._views[0], self._members[blocks]
         members = points.take(np.where(members == self.dim, members[:, :1], members), 0)
         middle = (members.min(1) + members.max(1)) / 2
-        members, lines = members - middle[:, None], []
+        members = members - middle[:, None]
+        lines: list[tuple[Candidates, float]] = []
         for head, scale, reach in zip(heads, _SCALES, _REACH_FROM_MIDDLE, strict=True):
             pool = self._trees[0, head].nearest(middle, min(int(reach * count) + 2, head))
             sites = points.take(pool, 0) - middle[:, None]
@@ -221,7 +223,7 @@ class Layout:
                 last = order[:, min(int(_SURE_SHARE * count), order.shape[1] - 1), None]
                 inside = np.maximum(1 - np.linalg.norm(members / radius, axis=2), 0)
                 sure = np.minimum(np.take_along_axis(gaps, last, 1), inside**2)
-                is_even = (apart.min(2) < sure).all(1) & (sure.min(1) > _LEAST_SURE)
+                is_even = (apart.min(2) < sure).all(1) & (sure.min(1) > _LEAST_SURE**2)
             lines.append((np.take_along_axis(pool, order, axis=1), scale.share))
         return lines, is_even
 
@@ -249,10 +251,12 @@ class Layout:
         if is_lone.any():
             own[is_lone, :few] = self._trees[view, heads[1]].nearest(points[members[is_lone]], few)
         yield by_rank(own, count), _OWN_SHARE
+        places = points.take(members, 0)
+        spread = np.take_along_axis(members, _farthest_first(places, _SCALES[0].askers), axis=1)
         for head, scale in zip(heads, _SCALES, strict=True):
-            askers = members[:, (2 * np.arange(scale.askers) + 1) * self.size // (2 * scale.askers)]
+            askers = spread[:, : scale.askers]
             pool = by_rank(earlier(askers, head, int(scale.reach * count) + 2), 2 * count)
-            gaps = _gaps(points.take(pool, 0, mode="clip"), points.take(members, 0))
+            gaps = _gaps(points.take(pool, 0, mode="clip"), places)
             order = _sorting(np.where(pool == self.dim, np.inf, gaps))
             yield np.take_along_axis(pool, order, axis=1), scale.share
 
@@ -304,6 +308,23 @@ class LineLayout(Layout):
         outside = np.hstack(outwards)[:, np.argsort(np.concatenate(turns), kind="stable")]
         inside = earlier(lists[1], rank(lists[1], places)[..., None] + [-1, 0])
         return np.hstack([outside[:, :2], inside, outside[:, 2:]])
+
+
+def _farthest_first(
+    members: Float[np.ndarray, "n size axes"], count: int
+) -> Int[np.ndarray, "n count"]:
+    """The middle member, and then each farthest from those before, so that no stray lacks one."""
+    rows = np.arange(len(members))
+
+    def apart(places: Float[np.ndarray, "n axes"]) -> Float[np.ndarray, "n size"]:
+        steps = members - places[:, None]
+        return np.einsum("nsa,nsa->ns", steps, steps)
+
+    chosen, gaps = [apart(members.mean(1)).argmin(1)], np.inf
+    while len(chosen) < count:
+        gaps = np.minimum(gaps, apart(members[rows, chosen[-1]]))
+        chosen.append(gaps.argmax(1))
+    return np.stack(chosen, axis=1)
 
 
 def _sorting(values: Float[np.ndarray, "*batch n"]) -> Int[np.ndarray, "*batch n"]:
@@ -366,9 +387,9 @@ def coarse_to_fine(
 ) -> Int[np.ndarray, " d"]:
     """An order whose heads, up to `count` sites long, are spread in space and not by density.
 
-    Grids shrink by √2 (by 2 on a line), and each newly occupied cell gives the site nearest its middle. The
-    outermost middles lie on the sites' box, since a rim that comes late is poorly predicted. Sites
-    with different labels are different variables, and never share a cell.
+    Grids shrink, and each newly occupied cell gives the site nearest its middle. The outermost
+    middles lie on the sites' box, since a rim that comes late is poorly predicted. Sites with
+    different labels are different variables, and never share a cell.
     """
     rng, (dim, axes) = np.random.default_rng(0), points.shape
     mixers = rng.integers(0, 2**63, axes + 1, np.uint64) * np.uint64(2) + np.uint64(1)
