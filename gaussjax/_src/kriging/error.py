@@ -44,6 +44,10 @@ class PosteriorGap(Gap):
         self.outline, self.scale, self.pairs, self.suspects, risk = found
         entries = prior.dim * kriging.solver.observed.dim
         self.hint = risk if entries > _MOST_HINTED_ENTRIES or is_traced(root, prior) else None
+        if len(self.outline.misfit):
+            self.foreseen = _foreseen(self.outline, self.scale)
+            if self.hint is None:
+                self.suspects = _with_riskiest(self.suspects, self.outline, risk)
 
     def _gaps(self, sites: Chosen, mixing: Array) -> tuple[Columns, Columns, Float[Array, " k"]]:
         """`Aᵀ` times some combinations of sites, `Cov x - V` times that, and their variances."""
@@ -82,6 +86,27 @@ def _from_pilot(
     risk = 1e-3 * outline.site_misfits() * outline.deviation * scale
     # The widest sites are far from the data, and so lean on the root's longest correlations.
     return outline, scale, pairs, best_of_blocks(outline, variance / variance.max()), risk
+
+
+@eager.eager()
+def _foreseen(outline: Outline, scale: Vector) -> Vector:
+    """Each block's misfit, over the share of their variance that its sites typically keep."""
+    xp, dim = eager.library(scale), outline.dim
+    members, gains = xp.minimum(outline.members, dim), xp.pad(outline.deviation * scale, (0, 1))
+    logs, is_live = xp.log(xp.where(gains > 0, gains, 1))[members], (gains > 0)[members]
+    typical = xp.exp(2 * logs.sum(1) / xp.maximum(is_live.sum(1), 1).astype(logs.dtype))
+    return replace(outline, misfit=outline.misfit.astype(typical.dtype) * typical).site_misfits()
+
+
+@eager.eager()
+def _with_riskiest(
+    suspects: tuple[Chosen, Array], outline: Outline, risk: Vector
+) -> tuple[Chosen, Array]:
+    """Those, and each block's riskiest site, to be tried by turns."""
+    xp, both = eager.library(risk), (suspects, best_of_blocks(outline, risk))
+    ranked = [sites[eager.largest(scores, len(scores))] for sites, scores in both]
+    sites = xp.stack(ranked, axis=1).ravel()
+    return sites, xp.linspace(1, 0, len(sites), dtype=np.float32)
 
 
 @eager.eager()

@@ -68,6 +68,7 @@ class Gap(abc.ABC):
     pairs: Pairs
     suspects: tuple[Chosen, Float[Array, " k"]]  # with how much each is suspected
     hint: Vector | None = None  # a guess at each site's error, if sums of columns would cost much
+    foreseen: Vector | None = None  # the errors that the root's misfits suggest, to refine it by
 
     @abc.abstractmethod
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image: ...
@@ -164,7 +165,7 @@ def measure(gap: Gap) -> Findings:
         batches = jax.tree.map(meshes.to_host, batches)
         each = (gap.local_errors(take(batches, number)) for number in range(len(batches.first)))
         local = jax.device_put(np.stack(list(map(meshes.to_host, each))))
-    return _conclude(seen, batches, local, averages)
+    return _conclude(seen, batches, local, averages, gap.foreseen)
 
 
 def _is_only_rounding(seen: _Seen) -> bool:
@@ -353,9 +354,14 @@ def _risky_pairs(
 
 @eager.eager()
 def _conclude(
-    seen: _Seen, pairs: Pairs, local: Float[Array, "batches k"], averages: tuple[Scalar, Scalar]
+    seen: _Seen,
+    pairs: Pairs,
+    local: Float[Array, "batches k"],
+    averages: tuple[Scalar, Scalar],
+    foreseen: Vector | None,
 ) -> Findings:
     xp, worst = eager.library(seen), seen.by_site.max()
-    by_site = xp.maximum(seen.by_site, xp.minimum(seen.hint / 2, worst))
+    likely = seen.hint / 2 if foreseen is None else xp.maximum(seen.hint / 2, foreseen)
+    by_site = xp.maximum(seen.by_site, xp.minimum(likely, worst))
     by_site = eager.max_at(eager.max_at(by_site, pairs.first, local), pairs.second, local)
     return Findings(worst, *averages, local.max(), by_site, seen.of_mean)
