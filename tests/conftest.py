@@ -23,8 +23,12 @@ hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Each compiled program holds memory mappings, and Linux ends a process at 65,530 of them."""
+def room_for_compiled_code(monkeypatch):
+    """The tests' own programs hold memory mappings too, and Linux ends a process at 65,530.
+
+    Dropping all of them between tests keeps the library from dropping its own within one.
+    """
+    monkeypatch.setattr("gaussjax._src.backend.compiled.MOST_PROGRAMS", 10**9)
     mappings = pathlib.Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

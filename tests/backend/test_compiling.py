@@ -1,5 +1,6 @@
 """What is compiled, and how seldom."""
 
+import gc
 import os
 
 import jax
@@ -9,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import gaussjax as gj
 from benchmarks.models import uniform_points
-from gaussjax._src.backend import eager, programs
+from gaussjax._src.backend import compiled, eager, programs
 from tests.helpers import DIM, KEY, python
 from tests.sparse import FEW
 
@@ -33,6 +34,28 @@ def test_more_sites_observations_and_draws_compile_nothing(method, compilations)
     compilations.clear()
     study(235, 38, 7)
     assert not compilations
+
+
+def test_many_sizes_leave_few_programs_and_the_users_own_are_kept(monkeypatch, compilations):
+    def draw(sites):
+        target = gj.Gaussian.from_points(uniform_points(sites), gj.kernels.Exponential(0.3))
+        return gj.sample(KEY, target, 2, method=gj.Coordinate(steps=50)).values
+
+    def programs_held():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    own = jax.jit(lambda x: 3 * x)
+    monkeypatch.setattr(compiled, "MOST_PROGRAMS", 8)
+    own(1.0), draw(19)
+    first, held = draw(20), []
+    for sites in range(21, 33):
+        draw(sites)
+        held.append(programs_held())
+    assert max(held[6:]) <= max(held[:6]) + 3
+    compilations.clear()
+    assert float(own(1.0)) == 3 and not compilations
+    np.testing.assert_array_equal(draw(20), first)
 
 
 def total(scale, points):

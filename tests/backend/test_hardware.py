@@ -130,6 +130,7 @@ def test_powers_of_two_are_exact(dtype):
 def test_the_cores_are_those_that_the_process_may_use(files, cores, tmp_path, monkeypatch):
     fake_host(files, tmp_path, monkeypatch)
     monkeypatch.setattr(host.os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    monkeypatch.setattr(host, "_quotas", host._quotas.__wrapped__)
     assert host.cores() == cores
 
 

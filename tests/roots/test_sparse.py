@@ -169,6 +169,50 @@ def test_numpy_and_xla_make_the_same_passes_over_blocks_of_several_slots(name):
         np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
+@pytest.mark.parametrize("count", [1, 40])
+def test_a_pass_from_a_few_sites_gives_what_a_whole_one_does(count):
+    rng = np.random.default_rng(0)
+    target = sparse.plane(nugget=rng.random(sparse.SITES))
+    sites, mixing = np.int32([5, 200, 5, 77]), rng.normal(size=(4, count))
+    vectors = np.zeros((sparse.SITES, count))
+    np.add.at(vectors, sites, mixing)
+    with precision.scope():
+        model = target._law.precise()
+        plan = first_plan(Layout.of(model.law.space(), 8), 8)
+        root = factorise_at_once(Correlations.of(model.covariance), plan, model.dtype)
+        lower = np.asarray(root.trimmed().colour(jnp.eye(sparse.SITES)))
+        covariances, variances = (
+            f(sites, mixing) for f in (root.covariances_with, root.variances_of)
+        )
+    np.testing.assert_allclose(covariances, lower @ lower.T @ vectors, atol=1e-11)
+    np.testing.assert_allclose(variances, np.sum((lower.T @ vectors) ** 2, axis=0), rtol=1e-11)
+
+
+def test_strays_at_the_edges_of_clusters_get_their_nearest_earlier_sites():
+    rng = np.random.default_rng(2)
+    clusters = rng.random((60, 2))[rng.integers(0, 60, 20_000)] + rng.normal(0, 0.02, (20_000, 2))
+    points = np.vstack([rng.random((10_000, 2)), clusters])
+    layout = Layout.of(Space((points,), np.zeros(30_000, int)), 256)
+    found, drawn = layout.neighbours(np.arange(len(layout.members)), 256), list(layout.root)
+    for members, neighbours in zip(layout.members, found, strict=True):
+        members = members[members < 30_000]
+        nearest = np.array(drawn)[cdist(points[members], points[drawn]).argmin(1)]
+        assert np.isin(nearest, neighbours).all()
+        drawn += list(members)
+
+
+@pytest.mark.parametrize("decimals", [2, 16], ids=["repeats", "irregular"])
+@pytest.mark.parametrize("dim", [2, 9, 500])
+def test_on_a_line_each_site_is_paired_with_its_nearest_distinct_one(dim, decimals):
+    points = (models.uniform_points(dim, 1) ** 3).round(decimals)
+    found, apart = pairs.by_distance(Space((points,), np.zeros(dim, int))), cdist(points, points)
+    expected = np.where(apart > 0, apart, np.inf).min(1)
+    assert sorted(found.sites) == list(range(dim))
+    np.testing.assert_array_equal(apart[found.sites, found.partners[:, 0]], expected[found.sites])
+    for group in found.groups:
+        np.testing.assert_array_equal(apart[group[0], group], np.sort(apart[group[0]])[:16])
+
+
 LEAN = {
     "line": (models.uniform_points(3000, 1), gj.kernels.Exponential(0.1)),
     "smoother line": (models.uniform_points(3000, 1), gj.kernels.Matern(1.5, 0.01)),
@@ -195,12 +239,8 @@ def test_a_hard_target_keeps_its_neighbours(monkeypatch):
     with precision.scope():
         model = target._law.precise()
         field = Correlations.of(model.covariance)
-        assert (
-            refine.Start.lean(
-                field, model.law.space(), model.law.neighbourhoods(), 0.01, model.dtype
-            )
-            is None
-        )
+        space, near = model.law.space(), model.law.neighbourhoods()
+        assert refine.Start.lean(field, space, near, 0.01, model.dtype) is None
 
 
 def test_a_search_among_repeated_points_reads_few_of_them_and_finds_the_nearest():

@@ -9,6 +9,8 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
+from gaussjax._src.backend import compiled
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -41,10 +43,11 @@ def usual_numpy() -> np.errstate:
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark where users come in, so that their `numpy.errstate` does not stop our arithmetic."""
+    """Mark where users come in: programs are dropped here, and `numpy.errstate` is set aside."""
 
     @functools.wraps(function)
     def entered(*arguments: P.args, **options: P.kwargs) -> T:
+        compiled.make_room()
         with usual_numpy():
             return function(*arguments, **options)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import primitives
+from gaussjax._src.backend import compiled, primitives
 from gaussjax._src.backend.aliases import Count, DType
 from gaussjax._src.backend.host import host_memory
 from gaussjax._src.backend.pytree import cached_property, is_traced
@@ -94,7 +94,7 @@ class TunedJit(Generic[T]):
         static_argnums: tuple[int, ...] = (),
         compiles_quickly: bool = False,
     ) -> None:
-        self._jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
+        self._jit = functools.partial(compiled.jit, function, static_argnums=static_argnums)
         self.plain, self._compiles_quickly = self._jit(), compiles_quickly
 
     @cached_property

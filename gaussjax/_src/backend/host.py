@@ -1,6 +1,7 @@
 """The host's cores and free memory, within the limits of a container or of a cluster's job."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -45,12 +46,18 @@ def host_memory() -> int:
 def cores() -> int:
     """How many this process may keep busy."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    return min(count or 1 for count in (*counts, *_quotas()))
+
+
+@functools.cache  # since it is asked for at each piece of shared work
+def _quotas() -> list[int]:
+    counts = []
     for folder, _ in _control_groups("cpu"):
         names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
         words = " ".join(line for name in names for line in _lines(folder / name)).split()
         if len(words) == 2 and words[0].isdigit():  # no limit is written "max" or -1
             counts.append(math.ceil(int(words[0]) / int(words[1])))
-    return min(count or 1 for count in counts)
+    return counts
 
 
 def _lines(path: Path) -> list[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src.backend import eager
+from gaussjax._src.backend import compiled, eager
 from gaussjax._src.backend.aliases import ArrayInput, Count, DType, Key, Seed
 from gaussjax._src.backend.pytree import has_tracer, namespace
 
@@ -144,7 +144,7 @@ def normal_matrix(
     return make(seed, rows, columns, np.dtype(dtype), first_column)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(compiled.jit, static_argnums=(1, 2, 3))
 def _normal_matrix(seed: Seed, rows: int, columns: int, dtype: DType, first: Count) -> Array:
     return normal(seed, jnp.arange(rows)[:, None], counters(first, columns), dtype)
 
@@ -156,7 +156,7 @@ def _normals_in_pieces(seed: Seed, rows: int, columns: int, dtype: DType, first:
     return eager.in_pieces(_normals, _PIECE, pairs, seed, dtype).reshape(rows, columns)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(compiled.jit, static_argnums=2)
 def _normals(pairs: tuple[Array, Array], seed: Seed, dtype: DType) -> Float[Array, " n"]:
     return normal(seed, *pairs, dtype)
 

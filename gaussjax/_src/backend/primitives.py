@@ -13,6 +13,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from gaussjax._src.backend import compiled
+
 T = TypeVar("T")
 
 Axes = Sequence[int | None]  # of each operand, the one that `vmap` maps
@@ -52,14 +54,14 @@ def define(
         return found if multiple_results else found[0]
 
     @functools.cache
-    def compiled(*parameters: tuple[str, Any]) -> Callable[..., Any]:
-        return jax.jit(functools.partial(primitive.bind, **dict(parameters)))
+    def program(*parameters: tuple[str, Any]) -> Callable[..., Any]:
+        return compiled.jit(functools.partial(primitive.bind, **dict(parameters)))
 
     def evaluate(*operands: Array, **parameters: Any) -> Any:
         if on_cpu is None:
             return (eagerly or meaning)(*operands, **parameters)
         with jax.disable_jit(False):
-            return compiled(*parameters.items())(*operands)
+            return program(*parameters.items())(*operands)
 
     def batched(_: object, operands: Sequence[Array], axes: Axes, **parameters: Any) -> Any:
         if any(axis is not None for axis in axes):

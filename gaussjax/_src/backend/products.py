@@ -25,7 +25,7 @@ from jax.extend.core.primitives import dot_general_p
 from jax.interpreters import ad
 from jaxtyping import Float
 
-from gaussjax._src.backend import primitives, threads
+from gaussjax._src.backend import compiled, primitives, threads
 from gaussjax._src.backend.aliases import Numbers
 
 # Eigen's slices are 320 long with an x86's cache, and never under 128 with its least default.
@@ -51,7 +51,7 @@ def matmul(a: Float[Numbers, "*batch m n"], b: Float[Numbers, "*batch n k"]) -> 
     return found
 
 
-@functools.partial(jax.jit, inline=True)
+@functools.partial(compiled.jit, inline=True)
 def _matmul(a: Array, b: Array) -> Array:
     return _with_our_products(functools.partial(jnp.matmul, precision="highest"), a, b)[0]
 

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from gaussjax._src.backend import primitives
+from gaussjax._src.backend import compiled, primitives
 from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Real, Scalar
 from gaussjax._src.backend.exceptions import usual_numpy
 from gaussjax._src.backend.pytree import has_tracer
@@ -276,14 +276,14 @@ def _abscissae(table: Table, squared: Scalar) -> tuple[_Frame, Scalar, Scalar]:
 
 
 @jax.custom_jvp
-@jax.jit  # traced once, however many programs use it
+@compiled.jit  # traced once, however many programs use it
 def _tabulated(table: Table, nu: Scalar, squared: Scalar) -> Scalar:
     frame, log_r, x = _abscissae(table, squared)
     curve = _clenshaw(table[1], x) + frame.power * log_r
     return jnp.where(log_r < frame.highest, jnp.exp(-jnp.exp(curve)), 0)
 
 
-@jax.jit
+@compiled.jit
 def _slopes(table: Table, squared: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
     """Along ν and the squared distance, by series of their own: cheaper than through Clenshaw's."""
     frame, log_r, x = _abscissae(table, squared)

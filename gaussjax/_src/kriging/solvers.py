@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import eager, hardware, meshes, noise, precision, primitives
+from gaussjax._src.backend import compiled, eager, hardware, meshes, noise, precision, primitives
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Real, Seed, Vector
 from gaussjax._src.backend.pytree import is_traced, without_gradient
 from gaussjax._src.linalg.block_step import Noise
@@ -140,7 +140,7 @@ def _is_well_solved(factor: DenseRoot, values: AtObservations) -> Bool[Array, ""
     return factor.is_sound() & (rounding <= _PREDICTION_ROUNDING * size)
 
 
-@jax.jit
+@compiled.jit
 def _least_jitter(observed: Covariance, values: AtObservations, least: Real) -> Array:
     def is_too_little(jitter: Array) -> Array:
         factor = factorise(observed, observed.scale(), jitter)

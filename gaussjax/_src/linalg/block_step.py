@@ -20,7 +20,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Bool, Float, Int, UInt32
 
-from gaussjax._src.backend import hardware, meshes, noise, primitives
+from gaussjax._src.backend import compiled, hardware, meshes, noise, primitives
 from gaussjax._src.backend.aliases import (
     Columns,
     Count,
@@ -81,7 +81,7 @@ class System:
         affordable = hardware.chunk_entries() / (entries * hardware.entry_cost(columns))
         return hardware.even_share(blocks, min(_MOST_STRIDE, int(affordable)))
 
-    @jax.jit
+    @compiled.jit
     def tiles_reached(self, blocks: Blocks) -> Int[Array, " blocks"]:
         devices = meshes.device_count(self.mesh)
 
@@ -94,11 +94,11 @@ class System:
         """The same, for blocks that are known to reach no more than so many tiles."""
         return dataclasses.replace(self, rows=dataclasses.replace(self.rows, most_tiles=most_tiles))
 
-    @jax.jit
+    @compiled.jit
     def to_rows(self, vectors: Columns) -> Rows:
         return meshes.split(vectors[self.rows.order], self.mesh)
 
-    @jax.jit
+    @compiled.jit
     def to_sites(self, state: Rows) -> Columns:
         return meshes.split(state, self.mesh, axis=1)[self.rows.position]
 
@@ -117,12 +117,12 @@ def build_system(
     return System(covariance, sites, scale, diagonal, geometry, rows, ridge, block_size, mesh)
 
 
-@jax.jit
+@compiled.jit
 def _geometry(covariance: Covariance, seed: Seed) -> Points:
     return jax.lax.stop_gradient(covariance).geometry(seed)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(compiled.jit, static_argnums=(2, 3, 4))
 def _lay_out(
     covariance: Covariance,
     cells: Cells | None,

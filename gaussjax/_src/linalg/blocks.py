@@ -13,13 +13,12 @@ import math
 from collections.abc import Callable
 from types import ModuleType
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src.backend import hardware, meshes, noise
+from gaussjax._src.backend import compiled, hardware, meshes, noise
 from gaussjax._src.backend.aliases import Numbers, Points, Seed
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import is_traced
@@ -96,14 +95,14 @@ def _build(tree: Callable[..., _Nodes], arrays: tuple[Array, ...], shape: _Shape
     return _build_on_device(tree, shape, arrays)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled.jit, static_argnums=(0, 1))
 def _build_on_device(
     tree: Callable[..., _Nodes], shape: _Shape, arrays: tuple[Array, ...]
 ) -> _Nodes:
     return tree(jnp, shape, *arrays)
 
 
-@jax.jit
+@compiled.jit
 def _normalised(geometry: Points) -> Points:
     # Scaling by a power of two is exact, and brings any units within float32's range.
     largest, limits = jnp.max(jnp.abs(geometry)), jnp.finfo(geometry.dtype)
@@ -113,7 +112,7 @@ def _normalised(geometry: Points) -> Points:
     return (geometry * hardware.power_of_two(-exponent, geometry.dtype)).astype(np.float32)
 
 
-@jax.jit
+@compiled.jit
 def _randomise(
     geometry: Points, seed: Seed
 ) -> tuple[Float[Array, "d directions"], UInt32[Array, " d"]]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import eager, hardware, noise, precision, threads
+from gaussjax._src.backend import compiled, eager, hardware, noise, precision, threads
 from gaussjax._src.backend.aliases import DType, Index, Matrix, Numbers, Scalar, Seed, Sites, Vector
 from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.inputs.geometry import Coordinates
@@ -170,7 +170,7 @@ class Covariance:
         is_own = jnp.arange(self.dim, dtype=index.dtype) == index
         return values + jnp.where(is_own, self.nugget[index], 0)
 
-    @jax.jit
+    @compiled.jit
     def columns(self, index: Int[Array, " k"]) -> Float[Array, "d k"]:
         return jax.vmap(self.column, (None, 0), 1)(self.sites(), index)
 

@@ -14,7 +14,7 @@ import scipy.fft
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import precision
+from gaussjax._src.backend import compiled, precision
 from gaussjax._src.backend.pytree import take
 from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.inputs.groups import Groups
@@ -27,7 +27,7 @@ _TRANSFORM_COST = 8  # of a node in two FFTs, in entries of `K` or in look-ups
 _CHUNK = 2**18  # lags or look-ups at a time, which stay in the cache
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(compiled.jit, static_argnums=2)
 def means_of(groups: Groups, rows: Float[Array, "s ..."], size: int) -> Float[Array, "m ..."]:
     """`A` times the rows of the groups' sites."""
     weighted = jax.vmap(jnp.multiply)(groups.weights.astype(rows.dtype), rows)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from gaussjax._src.backend import hardware, meshes, noise
+from gaussjax._src.backend import compiled, hardware, meshes, noise
 from gaussjax._src.backend.aliases import Columns, Count, Rows, Seed
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.linalg import costs
@@ -159,7 +159,7 @@ class Sweeper:
         return self.system.plan(noise.derive(self._seed, number & 0x7FFFFFFF))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled.jit, static_argnums=1)
 def _zeros(system: System, columns: int) -> Rows:
     state = jnp.zeros((len(system.rows.order), columns), system.covariance.dtype)
     if jax.sharding.get_abstract_mesh().explicit_axes:

@@ -1,6 +1,7 @@
 """What `method=None` means: the quickest method by its own account, with sweeps to fall back on."""
 
 import contextlib
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,10 +56,16 @@ def make_sampler(
     return Sweep()._at_work(request)
 
 
+def _may_bid(kind: type[Method]) -> bool:
+    """A subclass of a working method bids only with an offer of its own."""
+    is_new = "_offer" in vars(kind) or inspect.isabstract(kind.__base__)
+    return is_new and not inspect.isabstract(kind)
+
+
 def _by_offer(request: Request, work: Workload) -> list[tuple[Method, Offer]]:
     """The methods that apply, the best first."""
     ranked: list[tuple[Method, Offer]] = []
-    kinds = (kind for kind in Method._kinds.values() if "_offer" in vars(kind))
+    kinds = (kind for kind in Method._kinds.values() if _may_bid(kind))
     for method in (kind() for kind in sorted(kinds, key=lambda kind: kind._bids_last)):
         best = min((offer.seconds for _, offer in ranked), default=math.inf)
         if not method._bids_last and method._obstacle(request):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaussjax._src.backend import eager, hardware, noise, precision
+from gaussjax._src.backend import compiled, eager, hardware, noise, precision
 from gaussjax._src.backend.aliases import Columns, Count, Fields, Seed, Vector
 from gaussjax._src.backend.exceptions import SingularError
 from gaussjax._src.backend.precision import NARROW
@@ -136,7 +136,7 @@ def _draw(factor: DenseRoot, seed: Seed, number: Count, first: Count, chains: in
     return factor.draw(noise.derive(seed, number), chains, first)
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@functools.partial(compiled.jit, static_argnums=(6, 7))
 def _sum(
     factor: DenseRoot,
     seed: Seed,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from gaussjax._src.backend import meshes, programs
+from gaussjax._src.backend import compiled, meshes, programs
 from gaussjax._src.backend.aliases import Columns, DType, TestFunction, Vector
 from gaussjax._src.backend.closure import Closure, closure
 from gaussjax._src.backend.pytree import record, static
@@ -69,7 +69,7 @@ class Integrand:
         return OutputShape(jax.tree.unflatten(structure, [np.zeros(x.shape, bool) for x in leaves]))
 
 
-@jax.jit
+@compiled.jit
 def _values_at(integrand: Integrand, rows: Float[Array, "n d"]) -> Float[Array, "n size"]:
     return jax.vmap(integrand.at)(rows)
 
@@ -168,6 +168,6 @@ def tally_draws(integrand: Integrand, mean: Vector, centred: Columns) -> Tally:
     return Tally.of(_sums_of_columns(integrand, mean, centred), centred.shape[1])
 
 
-@jax.jit
+@compiled.jit
 def _sums_of_columns(integrand: Integrand, mean: Vector, centred: Columns) -> Sums:
     return jax.vmap(lambda draw: Sums.empty(integrand).add(integrand, mean, draw), 1)(centred)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import meshes, noise
+from gaussjax._src.backend import compiled, meshes, noise
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Real, Seed, Vector
 from gaussjax._src.backend.exceptions import not_positive_semidefinite
 from gaussjax._src.backend.pytree import has_tracer, namespace, record
@@ -112,7 +112,7 @@ def read_probes(model: Model, draws: Columns | None, residuals: Columns) -> Read
     return _read(model.covariance, model.pairs(), draws if model.conditioned else None, residuals)
 
 
-@jax.jit
+@compiled.jit
 def _read(
     covariance: Covariance, pairs: Pairs, draws: Columns | None, residuals: Columns
 ) -> Readings:
@@ -146,7 +146,7 @@ def probed_bias(request: Request, draws: Columns, residuals: Columns, worst: flo
     return float(np.maximum(direct - 2 * direct_noise, (magnified + magnified_noise) / gain).max())
 
 
-@jax.jit
+@compiled.jit
 def _shifts(
     integrand: Integrand, mean: Vector, draws: Columns, residuals: Columns, magnification: Real
 ) -> Float[Array, "k 2 size"]:
@@ -160,7 +160,7 @@ def _shifts(
     return jax.vmap(shift, 1)(draws, jnp.roll(residuals, 1, axis=1))
 
 
-@jax.jit
+@compiled.jit
 def wildest(columns: Columns, scale: Vector) -> Float[Array, ""]:
     """The largest value in standard deviations, or infinity if any is NaN."""
     size = jnp.abs(columns * scale[:, None])

@@ -24,8 +24,6 @@ from gaussjax._src.linalg.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.methods.base import (
-    CHEAP_SITES,
-    BurnsIn,
     Method,
     Offer,
     Report,
@@ -37,6 +35,7 @@ from gaussjax._src.methods.base import (
     with_mean,
 )
 from gaussjax._src.methods.bias import coupled_bias
+from gaussjax._src.methods.direct import DirectSampler
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.roots.composite import CompositeRoot, Draws, by_chunk, flipped
 from gaussjax._src.targets.approximation import DEFAULT_TOL, as_error
@@ -100,7 +99,7 @@ class Structured(Method):
     def _seconds(self, work: Workload) -> float:
         return _TYPICAL_STRETCH * work.dim * work.draws * node_seconds(work.dtype)
 
-    def _bid(self, request: Request, work: Workload) -> Offer | None:
+    def _offer(self, request: Request, work: Workload) -> Offer | None:
         """Only a root that is built shows what it costs, and whether it meets `tol`."""
         if request.patience < max(_NOT_WORTH_A_LOOK, self._seconds(work) / _TYPICAL_STRETCH):
             return None
@@ -170,9 +169,6 @@ class Circulant(Structured):
     def _is_worth_a_bid(self, structure: Structure) -> bool:
         return Kronecker()._lack(structure) is not None and _is_not_too_sparse(structure)
 
-    def _offer(self, request: Request, work: Workload) -> Offer | None:
-        return self._bid(request, work)
-
 
 @dataclasses.dataclass(frozen=True)
 class Kronecker(Structured):
@@ -205,9 +201,6 @@ class Kronecker(Structured):
         sites = math.prod(structure.shape)
         return all(2 * x.projection.places <= sites or x.spacings for x in structure.correlated)
 
-    def _offer(self, request: Request, work: Workload) -> Offer | None:
-        return self._bid(request, work)
-
 
 def _is_not_too_sparse(structure: Structure) -> bool:
     sizes = (math.prod(factor.projection.places for factor in term) for term in structure.terms)
@@ -227,14 +220,10 @@ class StructuredPosition:
         return self.latest
 
 
-class StructuredSampler(BurnsIn[StructuredPosition]):
-    """Its burn-in builds the root. Draws are then independent."""
-
+class StructuredSampler(DirectSampler[StructuredPosition]):
     def __init__(self, method: Structured, request: Request) -> None:
-        super().__init__(request)
+        super().__init__(request, type(method).__name__, method.tol)
         self.options, self.assembler = method, method._assembler(request)
-        if self.model.dim + self.model.observations > CHEAP_SITES:
-            self.default_draws, self.least_draws = 4, 1
 
     def start(self, first: int = 0, like: StructuredPosition | None = None) -> StructuredPosition:
         return replace(like or StructuredPosition(), first=first, kept=0)
@@ -269,10 +258,6 @@ class StructuredSampler(BurnsIn[StructuredPosition]):
             return self._tallies(position, seed, count, (1.0, 1 + min(size, 1.0)))
 
         return coupled_bias(request, pair)
-
-    def carry_over(self, position: StructuredPosition) -> StructuredPosition | None:
-        bias = self._bias(position)
-        return replace(position, bias=bias) if bias <= self.request.bias_limit else None
 
     def status(self, position: StructuredPosition) -> Status:
         return Status("factorising" if position.latest is None else "checking the bias", 0, 1)
@@ -345,23 +330,18 @@ class StructuredSampler(BurnsIn[StructuredPosition]):
         error = as_error(np.array(latest.history), dtype)
         return Report(lambda: error, self.options, self._complaint(position, error))
 
-    def _complaint(self, position: StructuredPosition, error: Error) -> str | None:
-        tol, dtype, name = self.options.tol, self.model.given.dtype, type(self.options).__name__
-        reached = (
-            f"{name} stopped at error.max = {error.max:.1e} and error.local = {error.local:.1e}"
-        )
-        if tol < rounding_floor(dtype):
-            return f"{reached}: tol = {tol:.1e} is below what {dtype} can deliver. Raise tol."
+    def _lack(self, position: StructuredPosition, error: Error) -> str | None:
+        tol = self.options.tol
         if position.assembly.size <= tol:
             if (position.bias or 0) <= self.request.bias_limit:
                 return None
-            return f"{reached}, with a bias of up to {position.bias:.1e} in h. Raise atol."
+            return f"with a bias of up to {position.bias:.1e} in h. Raise atol."
         cause = (
             "the sites are too far from their lattice, or the observations too hard to join to it"
         )
         if any(factor.is_short for term in position.assembly.terms for factor in term):
             cause = "the kernel is too smooth and its range too long for a root of bounded size"
-        return f"{reached}, above tol = {tol:.1e}: {cause}. Use Vecchia(), or leave method out."
+        return f"above tol = {tol:.1e}: {cause}. Use Vecchia(), or leave method out."
 
     def export(self, position: StructuredPosition) -> Fields:
         """The recipe, and not the root, which follows from it."""

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import noise, primitives
+from gaussjax._src.backend import compiled, noise, primitives
 from gaussjax._src.backend.aliases import Columns, Count, Fields, Rows, Seed
 from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
@@ -304,7 +304,7 @@ class BlockChain:
         return self.request.model.finish(add_nugget(self.prior, swept, seed, first))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(compiled.jit, static_argnums=4)
 def one_sweep(
     covariance: Covariance,
     seed: Seed,
@@ -318,7 +318,7 @@ def one_sweep(
     return system.to_sites(run_blocks(system, blocks, rows, sweep, source)[0]).T
 
 
-@jax.jit
+@compiled.jit
 def _wildest_row(system: System, values: Rows) -> Float[Array, ""]:
     return wildest(system.to_sites(values), system.scale)
 
@@ -379,17 +379,17 @@ def measure_afterwards(request: Request, block_size: int, sweeps: int) -> Error:
     return readings.to_error(model.given.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled.jit, static_argnums=1)
 def _after_zeros(columns: Rows, zeros: int) -> Rows:
     return jnp.pad(columns, ((0, 0), (zeros, 0)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(compiled.jit, static_argnums=2)
 def _probes(system: System, values: Rows, chains: int) -> Columns:
     return system.to_sites(values[:, chains:])
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled.jit, static_argnums=1)
 def _chains_only(values: Rows, chains: int) -> Rows:
     return values[:, :chains]
 

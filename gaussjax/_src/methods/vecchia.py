@@ -14,12 +14,10 @@ from gaussjax._src.backend import precision
 from gaussjax._src.backend.aliases import Columns, Fields, Seed, Vector
 from gaussjax._src.backend.pytree import concretely, take
 from gaussjax._src.inputs import parse
-from gaussjax._src.linalg.accuracy import Error, rounding_floor
+from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.methods.base import (
-    CHEAP_SITES,
-    BurnsIn,
     Method,
     Offer,
     Report,
@@ -30,6 +28,7 @@ from gaussjax._src.methods.base import (
     warn_of,
 )
 from gaussjax._src.methods.bias import coupled_bias
+from gaussjax._src.methods.direct import DirectSampler
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.roots.base import TriangularRoot
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
@@ -132,11 +131,9 @@ class VecchiaPosition:
         return self.refinement.latest
 
 
-class VecchiaSampler(BurnsIn[VecchiaPosition]):
-    """Its burn-in builds the root. Draws are then independent."""
-
+class VecchiaSampler(DirectSampler[VecchiaPosition]):
     def __init__(self, method: Vecchia, request: Request) -> None:
-        super().__init__(request)
+        super().__init__(request, type(method).__name__, method.tol)
         if method.neighbors is None and request.is_traced:
             raise ValueError(
                 "method: under jit, vmap or grad the work must be fixed, and tol decides it as the "
@@ -146,8 +143,6 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
         self.refiner = Refiner(
             self.model, method.tol, method.neighbors, request.mesh, request.patience
         )
-        if self.model.dim + self.model.observations > CHEAP_SITES:
-            self.default_draws, self.least_draws = 4, 1
 
     def start(self, first: int = 0, like: VecchiaPosition | None = None) -> VecchiaPosition:
         if like is not None:
@@ -199,10 +194,6 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
         is_biased = (position.bias or 0) > self.request.bias_limit
         return f"it left a bias of {position.bias:.1e} in h" if is_biased else None
 
-    def carry_over(self, position: VecchiaPosition) -> VecchiaPosition | None:
-        bias = self._bias(position)
-        return replace(position, bias=bias) if bias <= self.request.bias_limit else None
-
     def mean(self, position: VecchiaPosition) -> Vector:
         return position.latest.mean()
 
@@ -225,13 +216,8 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
         used = replace(self.options, neighbors=count)
         return Report(lambda: error, used, self._complaint(position, error))
 
-    def _complaint(self, position: VecchiaPosition, error: Error) -> str | None:
-        tol, dtype = self.options.tol, self.model.given.dtype
-        reached = (
-            f"Vecchia stopped at error.max = {error.max:.1e} and error.local = {error.local:.1e}"
-        )
-        if tol < rounding_floor(dtype):
-            return f"{reached}: tol = {tol:.1e} is below what {dtype} can deliver. Raise tol."
+    def _lack(self, position: VecchiaPosition, error: Error) -> str | None:
+        tol = self.options.tol
         if not self.shortfall(position):
             return None
         if position.refinement.sizes[-1] <= tol:
@@ -241,7 +227,7 @@ class VecchiaSampler(BurnsIn[VecchiaPosition]):
         else:
             lack, goal = f"above tol = {tol:.1e}", "tol"
         return (
-            f"{reached}, {lack}: more neighbours, up to {MOST_NEIGHBOURS:,} and as memory allows, "
+            f"{lack}: more neighbours, up to {MOST_NEIGHBOURS:,} and as memory allows, "
             f"would not get there. Use Sweep(), which suits many axes, or raise {goal}."
         )
 

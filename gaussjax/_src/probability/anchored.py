@@ -9,13 +9,13 @@ of it for a smooth field, and less for a rough one.
 import dataclasses
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 from scipy import linalg
 
+from gaussjax._src.backend import compiled
 from gaussjax._src.backend.aliases import Columns
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.linalg import costs
@@ -81,12 +81,12 @@ def _candidates(box: Box) -> Int[np.ndarray, " n"]:
     return np.sort(box.sites[np.argsort(-keys)[:CANDIDATES]])
 
 
-@jax.jit
+@compiled.jit
 def _rows(batch: Columns, sites: Int[Array, " rank"]) -> Float[Array, "rank k"]:
     return jnp.take(batch, sites, axis=0)
 
 
-@jax.jit
+@compiled.jit
 def _pulled(
     batch: Columns, columns: Float[Array, "d rank"], pull: Float[Array, "rank k"]
 ) -> Columns:

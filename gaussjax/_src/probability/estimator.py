@@ -6,12 +6,12 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from gaussjax._src.backend import compiled
 from gaussjax._src.backend.aliases import Columns, Vector
 from gaussjax._src.methods.base import Report, Status
 from gaussjax._src.probability.box import Box, Draws
@@ -136,7 +136,7 @@ def log_is_inside(
     return np.asarray(_log_is_inside(batch, *limits), np.float64)
 
 
-@jax.jit
+@compiled.jit
 def _log_is_inside(batch: Columns, lower: Vector, upper: Vector) -> Float[Array, " k"]:
     is_outside = (batch < lower[:, None]) | (batch > upper[:, None])
     return jnp.sum(jnp.where(is_outside, -jnp.inf, 0 * batch), axis=0)

@@ -26,6 +26,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy import special
 
+from gaussjax._src.backend import compiled
 from gaussjax._src.backend.aliases import Columns
 from gaussjax._src.backend.hardware import tile_entries
 from gaussjax._src.probability.box import Box, Draws
@@ -116,12 +117,12 @@ class Step(Estimator):
         return np.where(highest < 1, np.inf, total)
 
 
-@jax.jit
+@compiled.jit
 def _own_entries(columns: Columns, site: Int[Array, " k"]) -> Float[Array, " k"]:
     return columns[site, jnp.arange(len(site), dtype=site.dtype)]
 
 
-@jax.jit
+@compiled.jit
 def _score_others(
     batch: Columns,
     columns: Columns,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src.backend import eager, hardware, noise, threads
+from gaussjax._src.backend import compiled, eager, hardware, noise, threads
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
 from gaussjax._src.backend.pytree import is_traced, record, static, take
 from gaussjax._src.roots.base import Root
@@ -278,7 +278,7 @@ def _variances(root: CompositeRoot, vectors: Draws) -> Float[Array, " k"]:
     return by_chunk(variances, vectors, root.chunk)
 
 
-@jax.jit
+@compiled.jit
 def _deviation(root: CompositeRoot) -> Vector:
     def variance(term: Term) -> Vector:
         each = (factor.deviation**2 for factor in term.factors)

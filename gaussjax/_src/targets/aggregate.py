@@ -7,14 +7,13 @@ is known far better than any one site, so weights from an approximate solver are
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import hardware, precision
+from gaussjax._src.backend import compiled, hardware, precision
 from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.exceptions import ConvergenceWarning, TooLargeError, warn
 from gaussjax._src.backend.products import matmul
@@ -143,7 +142,7 @@ def _above_zero(divisors: Float[Array, " m"]) -> Float[Array, " m"]:
     return jnp.where(divisors > 0, divisors, 1)
 
 
-@jax.jit
+@compiled.jit
 def _unbiased(
     weights: Weights, basis: Float[Array, "n p"], solved: Float[Array, "n p"], wanted: Array | int
 ) -> Weights:
@@ -154,7 +153,7 @@ def _unbiased(
     return weights + matmul(solved, jnp.linalg.solve(matmul(basis.T, solved), gap))
 
 
-@jax.jit
+@compiled.jit
 def _left(prior: Square, explained: Square) -> Square:
     matrix = prior - (explained + explained.T) / 2
     is_live = jnp.diagonal(matrix) > _ROUNDING * precision.eps(prior.dtype) * jnp.diagonal(prior)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, noise, precision
+from gaussjax._src.backend import compiled, hardware, noise, precision
 from gaussjax._src.backend.aliases import DType, Fields, Real
 from gaussjax._src.backend.exceptions import TooLargeError, not_positive_semidefinite
 from gaussjax._src.backend.precision import WIDE
@@ -316,7 +316,7 @@ def _size(found: Embedded) -> float:
     return float(np.nan_to_num(np.max([found.worst, found.local]), nan=np.inf))
 
 
-_metric = jax.jit(LagKernel.metric)
+_metric = compiled.jit(LagKernel.metric)
 
 
 @hardware.quick_jit(2)

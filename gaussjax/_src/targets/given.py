@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import precision
+from gaussjax._src.backend import compiled, precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Index, Numbers, Points
 from gaussjax._src.backend.closure import PairFunction
 from gaussjax._src.backend.precision import NARROW
@@ -150,7 +150,7 @@ class Source:
         return Space(views, names) if has_tracer(views, names) else tidy_space(views, names)
 
 
-@jax.jit
+@compiled.jit
 def _embed(kernel: Kernel, points: Points) -> tuple[tuple[Array, ...], Array]:
     """A view for the kernel and for each of its terms, and the columns that number variables."""
     terms, leaves = kernel._terms(), kernel._leaves(points.shape[1])

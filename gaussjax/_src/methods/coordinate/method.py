@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import hardware, meshes, primitives
+from gaussjax._src.backend import compiled, hardware, meshes, primitives
 from gaussjax._src.backend.aliases import ArrayInput, Columns, Count, Fields, Numbers, Vector
 from gaussjax._src.backend.pytree import has_tracer, is_traced
 from gaussjax._src.inputs import parse
@@ -269,12 +269,12 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         return CoordinatePosition(self._padded(fields["values"]), *rest)
 
 
-@jax.jit
+@compiled.jit
 def _wildest_chain(covariance: Covariance, values: Float[Array, "chains d"]) -> Float[Array, ""]:
     return wildest(values.T, covariance.scale())
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled.jit, static_argnums=1)
 def _as_columns(values: Float[Array, "rows d"], chains: int) -> Columns:
     return values[:chains].T
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import eager, hardware, host, meshes, threads
+from gaussjax._src.backend import compiled, eager, hardware, host, meshes, threads
 from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.exceptions import TooLargeError, not_positive_semidefinite
 from gaussjax._src.backend.products import matmul
@@ -335,7 +335,7 @@ class FactorBuilder:
         return RoundedRoot(plan, deviation, passes, route, *figures)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@functools.partial(compiled.jit, donate_argnums=0)
 def _with_rows(parts: Parts, rows: Parts, values: Parts) -> Parts:
     return jax.tree.map(lambda x, at, new: x.at[at].set(new, mode="drop"), parts, rows, values)
 
