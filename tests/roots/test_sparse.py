@@ -233,9 +233,34 @@ def test_an_easy_target_takes_fewer_neighbours_and_still_meets_tol(name, monkeyp
     assert worst <= 2 * factor.error.max + 1e-5
 
 
-def test_a_hard_target_keeps_its_neighbours(monkeypatch):
+@pytest.mark.parametrize(("power", "decimals"), [(3, 30), (8, 30), (1, 2)])
+def test_an_uneven_line_meets_tol_at_once_with_few_neighbours(power, decimals, monkeypatch):
     monkeypatch.setattr(refine, "_LEAST_LEAN_SITES", 0)
-    target = gj.Gaussian.from_points(models.uniform_points(4000), gj.kernels.Spherical(0.1))
+    points = (models.uniform_points(3000, 1) ** power).round(decimals)
+    target = gj.Gaussian.from_points(points, gj.kernels.Exponential(0.1))
+    factor = gj.factor(target, method=gj.Vecchia())
+    assert factor._root.plan.slot_size < 256 and len(factor.error._history) == 1
+    assert max(sparse_audit.true_errors(target, factor)) <= 0.01
+
+
+def test_a_target_that_only_looked_easy_starts_again_with_the_usual_neighbours(monkeypatch):
+    def too_few(field, space, *_):
+        layout = Layout.of(space, 8)
+        return refine.Start(layout, 8, np.zeros(len(layout.members), int))
+
+    monkeypatch.setattr(refine.Start, "lean", too_few)
+    target = LAYOUTS["uniform"](DIM)
+    factor = gj.factor(target, method=gj.Vecchia())
+    assert factor._root.plan.slot_size == 256 and factor.error._history[0, 1] > 0.03
+    assert max(sparse_audit.true_errors(target, factor)) <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("power", "kernel"), [(1, gj.kernels.Spherical(0.1)), (3, gj.kernels.Exponential(3.0))]
+)
+def test_a_hard_or_uneven_target_keeps_its_neighbours(power, kernel, monkeypatch):
+    monkeypatch.setattr(refine, "_LEAST_LEAN_SITES", 0)
+    target = gj.Gaussian.from_points(models.uniform_points(4000) ** power, kernel)
     with precision.scope():
         model = target._law.precise()
         field = Correlations.of(model.covariance)

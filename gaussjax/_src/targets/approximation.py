@@ -41,6 +41,8 @@ MEAN_ERROR = 2.0
 _MOST_ATTEMPTS = 8
 # An attempt that leaves this share of the error has stalled, and the next aims twice as low.
 _STALLED = 0.85
+# A lean start that is off by up to this factor is refined once, at less cost than a new one.
+_NEAR_MISS = 2.5
 # Under this many seconds, finding out how hard a target is would cost more than it could save.
 _NOT_WORTH_A_LOOK = 0.3
 
@@ -268,6 +270,9 @@ class Refiner:
         old, sizes = state.attempt, state.sizes
         if old is None or state.by_site is None or len(sizes) >= _MOST_ATTEMPTS:
             return state
+        is_lean = old.plan.slot_size < first_neighbours(self.tol)
+        if is_lean and (len(sizes) > 1 or sizes[-1] > _NEAR_MISS * goal):
+            return self._afresh(state, old)
         stalls = int(np.sum(np.divide(sizes[1:], sizes[:-1]) > _STALLED))
         raised = old.raised(state.by_site, sizes[-1], goal / 2**stalls)
         if not (step := old.work_to(raised)) or stalls > 2:
@@ -281,6 +286,15 @@ class Refiner:
             return state
         work, budgets = state.work + step, (max(state.budgets[0], foreseen), math.inf)
         return replace(state, attempt=attempt, work=work, budgets=budgets, is_done=False)
+
+    def _afresh(self, state: Refinement, old: Attempt) -> Refinement:
+        """A target that is less easy than it looked gets the usual start, which refines better."""
+        start = Start.even(_space(self.model), first_neighbours(self.tol))
+        try:
+            attempt = Attempt.first(old.builder.field, start, old.builder.dtype, self.mesh)
+        except TooLargeError:
+            return state
+        return replace(state, attempt=attempt, work=start.work(), is_done=False)
 
 
 class MomentRefiner(Refiner):

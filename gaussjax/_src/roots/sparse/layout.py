@@ -28,6 +28,7 @@ NEIGHBOURS = 256  # they meet the default tol on rough fields in the plane
 WITNESS_SHARE = 8  # one witness for so many neighbours
 
 Candidates = Int[np.ndarray, "blocks candidates"]
+_Sorted = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]  # sites on a line, and where
 
 
 _GROWTH = 4  # from level to level, which halves the spacing in the plane
@@ -57,6 +58,7 @@ _REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.95, 0.4, 0.16), 0.6
 # Of that search's radius. Uniform sites give 0.2 or more, and a cluster's edge 0.15 or less.
 _LEAST_SURE = 0.19
 _CANDIDATES_AT_ONCE, _SITES_AT_ONCE = 2**18, 2**15  # a cache's worth of each
+_UNEVEN = 3  # the widest block over the narrowest; uniform sites give about 2
 _CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 
 
@@ -116,6 +118,12 @@ class Layout:
         order = coarse_to_fine(others.views[0], others.labels, (dim - wanted) // 4)
         order = np.append(wanted + order, np.arange(wanted))
         return cls(space, order, [dim - wanted, dim], block_size(NEIGHBOURS), True)
+
+    def is_even(self, blocks: Int[np.ndarray, " n"]) -> bool:
+        """Whether some blocks of one level are of about one width."""
+        members = self._members[blocks]
+        widths = np.ptp(self._views[0][members[(members < self.dim).all(1)]], axis=1).max(1)
+        return bool(len(widths) and widths.max() < _UNEVEN * widths.min())
 
     def know_nearest(self, near: Neighbourhoods) -> None:
         """Every site's nearest, which spares a search for them."""
@@ -262,14 +270,32 @@ class Layout:
 
 
 class LineLayout(Layout):
-    """On one axis a block is an interval, and sorted lists take the place of trees."""
+    """On one axis a block is an interval, and sorted lists take the place of trees.
+
+    Sites go by their ranks, and each level takes about every fourth of the next. However uneven the
+    spacing, a block then has few earlier sites among its members, and some just beyond each end.
+    """
+
+    @classmethod
+    def of(
+        cls, space: Space, neighbours: int, root: int | None = None, size: int | None = None
+    ) -> "Layout":
+        dim, size = len(space.labels), size or block_size(neighbours)
+        ends = level_ends(dim, root or root_size(dim, neighbours), size)
+        line, ranks, levels = stable_order(space.views[0][:, 0]), np.empty((dim, 1)), []
+        ranks[line, 0] = np.arange(dim)
+        for end in ends[-2::-1]:
+            kept = np.arange(end) * (len(line) - 1) // max(end - 1, 1)
+            levels.append(np.delete(line, kept))
+            line = line[kept]
+        return cls(Space((ranks,), space.labels), np.concatenate([line, *levels[::-1]]), ends, size)
 
     def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
         found, step = np.empty((len(blocks), count), np.int32), _CANDIDATES_AT_ONCE // (4 * count)
         for level in np.unique(self.levels[blocks]):
-            lists = [self._sorted(head) for head in self._heads(level)]
+            lists = [(x, self._views[0][x, 0]) for x in map(self._sorted, self._heads(level))]
 
-            def fill(rows: np.ndarray, lists: list[np.ndarray] = lists) -> None:
+            def fill(rows: np.ndarray, lists: list[_Sorted] = lists) -> None:
                 found[rows] = first_distinct(
                     self._beside(blocks[rows], lists, count), count, self.dim
                 )
@@ -283,15 +309,14 @@ class LineLayout(Layout):
 
     @cached_property
     def _left_to_right(self) -> Int[np.ndarray, " d"]:
-        return np.argsort(self._views[0][:, 0], kind="stable")
+        places = np.empty(self.dim, np.int32)
+        places[self._views[0][:, 0].astype(int)] = np.arange(self.dim)
+        return places
 
-    def _beside(self, blocks: np.ndarray, lists: list[np.ndarray], count: int) -> Candidates:
+    def _beside(self, blocks: np.ndarray, lists: list[_Sorted], count: int) -> Candidates:
         """The earlier sites on each side of each member, and then outwards at every scale."""
         line, members = self._views[0][:, 0], self._members[blocks]
         places = line[np.where(members == self.dim, members[:, :1], members)]
-
-        def rank(sites: np.ndarray, of: np.ndarray) -> np.ndarray:
-            return np.searchsorted(line[: len(sites)], of, sorter=sites)
 
         def earlier(sites: np.ndarray, ranks: np.ndarray) -> Candidates:
             near = sites.take(ranks.reshape(len(blocks), -1), mode="clip")
@@ -299,14 +324,14 @@ class LineLayout(Layout):
 
         ends, outwards = np.stack([places.min(1), places.max(1)], axis=1), []
         steps = np.arange(count // 2)[:, None] * [-1, 1] + [-1, 1]
-        for sites, scale in zip(lists, _SCALES, strict=True):
-            ranks = rank(sites, ends)[:, None] + steps[: 2 + int(scale.share * len(steps))]
+        for (sites, along), scale in zip(lists, _SCALES, strict=True):
+            ranks = along.searchsorted(ends)[:, None] + steps[: 2 + int(scale.share * len(steps))]
             outwards.append(earlier(sites, ranks))
         turns = [
             np.arange(x.shape[1]) // 2 / y.share for x, y in zip(outwards, _SCALES, strict=True)
         ]
         outside = np.hstack(outwards)[:, np.argsort(np.concatenate(turns), kind="stable")]
-        inside = earlier(lists[1], rank(lists[1], places)[..., None] + [-1, 0])
+        inside = earlier(lists[1][0], lists[1][1].searchsorted(places)[..., None] + [-1, 0])
         return np.hstack([outside[:, :2], inside, outside[:, 2:]])
 
 

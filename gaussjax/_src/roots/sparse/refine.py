@@ -92,6 +92,8 @@ class Start(NamedTuple):
         for level in np.unique(layout.levels)[::-1][:_LEAN_LEVELS]:
             blocks = np.flatnonzero(layout.levels == level)
             tried = blocks[np.linspace(0, len(blocks) - 1, _LEAN_SAMPLE).astype(int)]
+            if not layout.is_even(tried):  # the sample would not speak for the rest
+                break
             found = factorise_some(field, group_of(layout, tried, count, count), count, dtype, None)
             typical, pivot = np.median(found.misfit), np.median(found.lower.diagonal(0, 1, 2))
             is_near = _WORST_OF_A_LEVEL * typical <= tol and found.misfit.max() <= _MARGIN * tol
