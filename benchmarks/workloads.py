@@ -34,7 +34,7 @@ def _first_and_warm(work, calls=2):
 
 def _planning_times():
     """A list that gains the seconds of each step that is the host's on any device."""
-    from gaussjax._src.roots.sparse import layout, refine
+    from gaussjax._src.roots.sparse import layout, line, refine
     from gaussjax._src.targets import model
 
     seconds = []
@@ -48,7 +48,7 @@ def _planning_times():
         return run
 
     steps = (refine, "group_of"), (refine, "assemble"), (model, "by_distance")
-    for owner, name in (*steps, (layout, "coarse_to_fine"), (layout.Layout, "__init__")):
+    for owner, name in (*steps, (line.LineLayout, "of"), (layout.Layout, "of")):
         setattr(owner, name, timed(getattr(owner, name)))
     return seconds
 

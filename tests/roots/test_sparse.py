@@ -17,7 +17,8 @@ from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.error import COLUMNS
 from gaussjax._src.roots.sparse import refine
 from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole
-from gaussjax._src.roots.sparse.layout import Layout, coarse_to_fine
+from gaussjax._src.roots.sparse.layout import Layout
+from gaussjax._src.roots.sparse.order import coarse_to_fine
 from gaussjax._src.roots.sparse.plan import first_plan
 from gaussjax._src.roots.sparse.root import Inverse
 from gaussjax._src.targets.approximation import attempts_needed

@@ -6,11 +6,12 @@ XLA gives the entries in small tiles, so one program serves every size of block.
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import hardware, in_place, threads
+from gaussjax._src.backend import hardware, in_place, precision, threads
 from gaussjax._src.linalg.regression import Correlations, first_ridge, next_ridge
 
 _SIDE = 16  # it divides the usual sizes, and fills a CPU's vectors
@@ -28,7 +29,9 @@ class HostRegression(NamedTuple):
 def _tiles(
     field: Correlations, sites: Int[Array, "2 tiles side"]
 ) -> Float[Array, "side tiles side"]:
-    return jax.vmap(field.between, out_axes=1)(*sites)
+    entries = jax.vmap(field.between, out_axes=1)(*sites)
+    # Products of such entries would be subnormal, which slows some CPUs a hundredfold.
+    return jnp.where(abs(entries) < precision.eps(entries.dtype) ** 2, 0, entries)
 
 
 def blocks_a_job(rows: int, witnesses: int) -> int:

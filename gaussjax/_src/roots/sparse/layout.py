@@ -5,7 +5,6 @@ would depend on the machine, and the hosts of a cluster would disagree.
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,23 +15,16 @@ from gaussjax._src.backend import threads
 from gaussjax._src.backend.pytree import cached_property
 from gaussjax._src.linalg.pairs import (
     EXACT_AXES,
-    HostPoints,
     Neighbourhoods,
     Space,
     Tree,
-    copy_numbers,
-    stable_order,
 )
+from gaussjax._src.roots.sparse.order import coarse_to_fine, compact_blocks, level_ends
 
 NEIGHBOURS = 256  # they meet the default tol on rough fields in the plane
 WITNESS_SHARE = 8  # one witness for so many neighbours
 
 Candidates = Int[np.ndarray, "blocks candidates"]
-_Sorted = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]  # sites on a line, and where
-
-
-_GROWTH = 4  # from level to level, which halves the spacing in the plane
-_FINEST_GRID = 2.0**-50  # float64's resolution
 
 
 class _Scale(NamedTuple):
@@ -44,7 +36,7 @@ class _Scale(NamedTuple):
 
 
 # From a block's own level to ever coarser ones, whose shares include some that are taken already.
-_SCALES = (
+SCALES = (
     _Scale(8, 0.9, 0.7),
     _Scale(4, 0.7, 0.4),
     _Scale(2, 0.4, 0.17),
@@ -57,9 +49,8 @@ _OWN, _OWN_SHARE = 12, 1.0
 _REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.95, 0.4, 0.16), 0.6
 # Of that search's radius. Uniform sites give 0.2 or more, and a cluster's edge 0.15 or less.
 _LEAST_SURE = 0.19
-_CANDIDATES_AT_ONCE, _SITES_AT_ONCE = 2**18, 2**15  # a cache's worth of each
+CANDIDATES_AT_ONCE = 2**18  # a cache's worth
 _UNEVEN = 3  # the widest block over the narrowest; uniform sites give about 2
-_CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 
 
 def block_size(neighbours: int) -> int:
@@ -108,8 +99,12 @@ class Layout:
     ) -> "Layout":
         dim, size = len(space.labels), size or block_size(neighbours)
         ends = level_ends(dim, root or root_size(dim, neighbours), size)
-        order = coarse_to_fine(space.views[0], space.labels, ends[-2] if len(ends) > 1 else 0)
-        return cls(space, order, ends, size)
+        return cls(*cls._ordered(space, ends), ends, size)
+
+    @staticmethod
+    def _ordered(space: Space, ends: list[int]) -> tuple[Space, Int[np.ndarray, " d"]]:
+        """The space to search in, and the sites from coarse to fine."""
+        return space, coarse_to_fine(space.views[0], space.labels, ends[-2] if len(ends) > 1 else 0)
 
     @classmethod
     def around(cls, space: Space, wanted: int) -> "Layout":
@@ -132,7 +127,7 @@ class Layout:
     def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
         """The earlier sites nearest to a block's members, at every scale, the most needed first."""
         found, views = np.full((len(blocks), count), self.dim), range(len(self._views))
-        step, jobs = max(1, _CANDIDATES_AT_ONCE // (8 * count)), []
+        step, jobs = max(1, CANDIDATES_AT_ONCE // (8 * count)), []
         for level in np.unique(self.levels[blocks]):
             heads, rows = self._heads(level), np.flatnonzero(self.levels[blocks] == level)
             jobs += [(part, heads) for part in np.split(rows, range(step, len(rows), step))]
@@ -164,7 +159,7 @@ class Layout:
     def _heads(self, level: int) -> list[int]:
         """For each scale, how many of the first sites a block of this level sees."""
         heads = self._ends[level - self._is_fenced :: -1]
-        return [*heads, *(max(1, self._ends[0] // 4**n) for n in (1, 2, 3))][: len(_SCALES)]
+        return [*heads, *(max(1, self._ends[0] // 4**n) for n in (1, 2, 3))][: len(SCALES)]
 
     def _plant(self, wanted: set[tuple[int, int]]) -> None:
         """Make the trees of these views and heads, before any threads ask them."""
@@ -220,7 +215,7 @@ class Layout:
         middle = (members.min(1) + members.max(1)) / 2
         members = members - middle[:, None]
         lines: list[tuple[Candidates, float]] = []
-        for head, scale, reach in zip(heads, _SCALES, _REACH_FROM_MIDDLE, strict=True):
+        for head, scale, reach in zip(heads, SCALES, _REACH_FROM_MIDDLE, strict=True):
             pool = self._trees[0, head].nearest(middle, min(int(reach * count) + 2, head))
             sites = points.take(pool, 0) - middle[:, None]
             radius = np.linalg.norm(sites[:, -1], axis=1)[:, None, None] + 1e-300
@@ -260,79 +255,13 @@ class Layout:
             own[is_lone, :few] = self._trees[view, heads[1]].nearest(points[members[is_lone]], few)
         yield by_rank(own, count), _OWN_SHARE
         places = points.take(members, 0)
-        spread = np.take_along_axis(members, _farthest_first(places, _SCALES[0].askers), axis=1)
-        for head, scale in zip(heads, _SCALES, strict=True):
+        spread = np.take_along_axis(members, _farthest_first(places, SCALES[0].askers), axis=1)
+        for head, scale in zip(heads, SCALES, strict=True):
             askers = spread[:, : scale.askers]
             pool = by_rank(earlier(askers, head, int(scale.reach * count) + 2), 2 * count)
             gaps = _gaps(points.take(pool, 0, mode="clip"), places)
             order = _sorting(np.where(pool == self.dim, np.inf, gaps))
             yield np.take_along_axis(pool, order, axis=1), scale.share
-
-
-class LineLayout(Layout):
-    """On one axis a block is an interval, and sorted lists take the place of trees.
-
-    Sites go by their ranks, and each level takes about every fourth of the next. However uneven the
-    spacing, a block then has few earlier sites among its members, and some just beyond each end.
-    """
-
-    @classmethod
-    def of(
-        cls, space: Space, neighbours: int, root: int | None = None, size: int | None = None
-    ) -> "Layout":
-        dim, size = len(space.labels), size or block_size(neighbours)
-        ends = level_ends(dim, root or root_size(dim, neighbours), size)
-        line, ranks, levels = stable_order(space.views[0][:, 0]), np.empty((dim, 1)), []
-        ranks[line, 0] = np.arange(dim)
-        for end in ends[-2::-1]:
-            kept = np.arange(end) * (len(line) - 1) // max(end - 1, 1)
-            levels.append(np.delete(line, kept))
-            line = line[kept]
-        return cls(Space((ranks,), space.labels), np.concatenate([line, *levels[::-1]]), ends, size)
-
-    def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
-        found, step = np.empty((len(blocks), count), np.int32), _CANDIDATES_AT_ONCE // (4 * count)
-        for level in np.unique(self.levels[blocks]):
-            lists = [(x, self._views[0][x, 0]) for x in map(self._sorted, self._heads(level))]
-
-            def fill(rows: np.ndarray, lists: list[_Sorted] = lists) -> None:
-                found[rows] = first_distinct(
-                    self._beside(blocks[rows], lists, count), count, self.dim
-                )
-
-            rows = np.flatnonzero(self.levels[blocks] == level)
-            threads.side_by_side(fill, np.split(rows, range(step, len(rows), step)))
-        return self._order[found]
-
-    def _sorted(self, head: int) -> Int[np.ndarray, " head"]:
-        return self._left_to_right[self._left_to_right < head]
-
-    @cached_property
-    def _left_to_right(self) -> Int[np.ndarray, " d"]:
-        places = np.empty(self.dim, np.int32)
-        places[self._views[0][:, 0].astype(int)] = np.arange(self.dim)
-        return places
-
-    def _beside(self, blocks: np.ndarray, lists: list[_Sorted], count: int) -> Candidates:
-        """The earlier sites on each side of each member, and then outwards at every scale."""
-        line, members = self._views[0][:, 0], self._members[blocks]
-        places = line[np.where(members == self.dim, members[:, :1], members)]
-
-        def earlier(sites: np.ndarray, ranks: np.ndarray) -> Candidates:
-            near = sites.take(ranks.reshape(len(blocks), -1), mode="clip")
-            return np.where(self._block_of[near] < blocks[:, None], near, self.dim)
-
-        ends, outwards = np.stack([places.min(1), places.max(1)], axis=1), []
-        steps = np.arange(count // 2)[:, None] * [-1, 1] + [-1, 1]
-        for (sites, along), scale in zip(lists, _SCALES, strict=True):
-            ranks = along.searchsorted(ends)[:, None] + steps[: 2 + int(scale.share * len(steps))]
-            outwards.append(earlier(sites, ranks))
-        turns = [
-            np.arange(x.shape[1]) // 2 / y.share for x, y in zip(outwards, _SCALES, strict=True)
-        ]
-        outside = np.hstack(outwards)[:, np.argsort(np.concatenate(turns), kind="stable")]
-        inside = earlier(lists[1][0], lists[1][1].searchsorted(places)[..., None] + [-1, 0])
-        return np.hstack([outside[:, :2], inside, outside[:, 2:]])
 
 
 def _farthest_first(
@@ -405,120 +334,3 @@ def first_distinct(
     is_spare[:, 1:] |= values[:, 1:] == values[:, :-1]
     columns[is_spare] = last
     return np.take_along_axis(candidates, np.sort(columns)[:, :count], axis=1)
-
-
-def coarse_to_fine(
-    points: HostPoints, labels: Int[np.ndarray, " d"], count: int
-) -> Int[np.ndarray, " d"]:
-    """An order whose heads, up to `count` sites long, are spread in space and not by density.
-
-    Grids shrink, and each newly occupied cell gives the site nearest its middle. The outermost
-    middles lie on the sites' box, since a rim that comes late is poorly predicted. Sites with
-    different labels are different variables, and never share a cell.
-    """
-    rng, (dim, axes) = np.random.default_rng(0), points.shape
-    mixers = rng.integers(0, 2**63, axes + 1, np.uint64) * np.uint64(2) + np.uint64(1)
-    columns = np.array(points.T, order="C")
-    extents = np.ptp(columns, axis=1)
-    unit = (columns - columns.min(1)[:, None]) / np.where(extents > 0, extents, 1)[:, None]
-    extents, kinds = extents / (extents.max() or 1), int(labels.max()) + 1
-    shrink = 2 ** (1 / min(axes, 2))  # which doubles the cells on a line and in the plane
-    is_chosen, heads, side, found, places = np.zeros(dim, bool), [], 1.0, 0, None
-    while found < count and side > _FINEST_GRID:
-        cells = [round(extent / side) for extent in extents]
-        strides = [math.prod(n + 1 for n in cells[:axis]) * kinds for axis in range(axes + 1)]
-        if strides[-1] <= _CELLS_A_SITE * dim:
-            weights = np.array([*strides[:-1], 1], np.uint64)
-            new = _first_by_table(*_in_cells(unit, labels, is_chosen, cells, weights), strides[-1])
-        else:
-            new = _first_by_hash(*_in_cells(unit, labels, is_chosen, cells, mixers))
-        new = rng.permutation(new[~is_chosen[new]])
-        heads.append(new)
-        is_chosen[new], found, side = True, found + len(new), side / shrink
-        if not len(new) and strides[-1] > dim:  # perhaps only repeats are left
-            places = places or np.sum(copy_numbers(np.column_stack([unit.T, labels])) == 0)
-            if found >= places:
-                break
-    return np.concatenate([*heads, rng.permutation(np.flatnonzero(~is_chosen))])
-
-
-def _in_cells(
-    unit: Float[np.ndarray, "axes d"],
-    labels: Int[np.ndarray, " d"],
-    is_chosen: np.ndarray,
-    cells: list[int],
-    weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A key to each site's cell, and its rank there: any that is chosen, then the middle out."""
-    keys, ranks = np.empty(len(labels), np.uint64), np.empty(len(labels), np.int64)
-
-    def fill(start: int) -> None:
-        own = slice(start, start + _SITES_AT_ONCE)
-        key, offset = labels[own].astype(np.uint64) * weights[-1], 0.0
-        for axis, count in enumerate(cells):
-            scaled = unit[axis, own] * float(count) + 0.5
-            cell = scaled.astype(np.int64)
-            key += cell.view(np.uint64) * weights[axis]
-            offset += (scaled - cell - 0.5) ** 2
-        keys[own], ranks[own] = key, (1 + offset * (4000 / max(len(cells), 1))) * ~is_chosen[own]
-
-    threads.side_by_side(fill, range(0, len(labels), _SITES_AT_ONCE))
-    return keys, ranks
-
-
-def _first_by_table(keys: np.ndarray, ranks: np.ndarray, cells: int) -> Int[np.ndarray, " n"]:
-    """The sites that rank first in their cells, in order. Ties go to the earlier."""
-    none = np.iinfo(np.int64).max
-    best = np.full(cells, none)
-    np.minimum.at(best, keys.view(np.int64), ranks << 32 | np.arange(len(keys)))
-    return np.sort(best[best < none] & (2**32 - 1))
-
-
-def _first_by_hash(keys: np.ndarray, ranks: np.ndarray) -> Int[np.ndarray, " n"]:
-    """The same, for more cells than a table could hold."""
-    keys = ((keys ^ (keys >> np.uint64(29))) << np.uint64(10)) | ranks.view(np.uint64)
-    by_cell = np.argsort(keys)
-    keys = keys[by_cell]
-    ties = _run_starts(keys)
-    earliest = np.minimum.reduceat(by_cell, ties)  # quicker than a stable sort
-    return np.sort(earliest[_run_starts(keys[ties] >> np.uint64(10))])
-
-
-def _run_starts(values: Int[np.ndarray, " n"]) -> Int[np.ndarray, " runs"]:
-    return np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-
-
-def level_ends(dim: int, root: int, block_size: int) -> list[int]:
-    """Where the root and each level end. Levels grow up to fourfold, and hold whole blocks."""
-    if dim <= root:
-        return [dim]
-    levels = math.ceil(math.log(dim / root, _GROWTH))
-    ends = [root * (dim / root) ** (level / levels) for level in range(levels)]
-    return [*(root + int((end - root) // block_size) * block_size for end in ends), dim]
-
-
-def compact_blocks(points: HostPoints, block_size: int) -> Int[np.ndarray, "blocks size"]:
-    """The leaves of a k-d tree. The last is filled up with -1."""
-    count = len(points)
-    order, columns = np.arange(count), np.array(points.T, order="C")
-    if len(columns) == 1:
-        order = stable_order(columns[0])
-    edges = np.array([0, -(-count // block_size)])  # of the nodes, counted in blocks
-    while len(columns) > 1 and (np.diff(edges) > 1).any():
-        starts = edges[:-1] * block_size
-        nodes, sizes = np.arange(len(starts)), np.diff(starts, append=count)
-        low = np.minimum.reduceat(columns, starts, axis=1)
-        widths = np.maximum.reduceat(columns, starts, axis=1) - low
-        widest = widths.argmax(0)
-        along = columns.take(np.repeat(widest * count, sizes) + np.arange(count))
-        along -= np.repeat(low[widest, nodes], sizes)
-        along *= np.repeat(0.5 / np.maximum(widths[widest, nodes], 1e-300), sizes)
-        # One integer holds a site's node, its position to about 1e-10, and its row in the node.
-        firsts, low_bits = np.repeat(starts, sizes), int(sizes.max()).bit_length()
-        bits = 62 - low_bits - len(nodes).bit_length()
-        keys = np.repeat(nodes << bits, sizes) + (along * 2.0**bits).astype(np.int64)
-        keys = np.sort(keys << low_bits | np.arange(count) - firsts)
-        moved = firsts + (keys & (2**low_bits - 1))
-        order, columns = order[moved], np.take(columns, moved, axis=1)
-        edges = np.union1d(edges, (edges[:-1] + edges[1:]) // 2)
-    return np.append(order, np.full(-count % block_size, -1)).reshape(-1, block_size)

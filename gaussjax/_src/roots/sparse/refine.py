@@ -18,13 +18,8 @@ from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.pairs import Neighbourhoods, Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.sparse.build import FactorBuilder, factorise_some
-from gaussjax._src.roots.sparse.layout import (
-    NEIGHBOURS,
-    Layout,
-    LineLayout,
-    block_size,
-    root_size,
-)
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size, root_size
+from gaussjax._src.roots.sparse.line import LineLayout
 from gaussjax._src.roots.sparse.plan import Plan, assemble, group_of
 
 # A block with so many takes a second to factorise.
@@ -45,7 +40,7 @@ _REACH_SAMPLE = 256
 _WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
 # By the number of axes: the layout, block size and neighbours of an easy target's fine levels.
 _LEAN = {1: (LineLayout, 32, 28), 2: (Layout, 48, 128)}
-_LEAST_LEAN_SITES = 50_000  # below, a second shape takes longer to compile than it saves
+_LEAST_LEAN_SITES = 50_000  # below, the usual start takes only about a second
 _LEAN_LEVELS, _LEAN_SAMPLE = 2, 32  # the finest, with 15 sites in 16; and the blocks tried of each
 # On even layouts a level's worst misfit is up to so many times its median; and near pairs' errors
 # are about twice the median misfit over the median pivot.

@@ -1,0 +1,83 @@
+"""The layout of an easy target on one axis."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from gaussjax._src.backend import threads
+from gaussjax._src.backend.pytree import cached_property
+from gaussjax._src.linalg.pairs import (
+    Space,
+    stable_order,
+)
+from gaussjax._src.roots.sparse.layout import (
+    CANDIDATES_AT_ONCE,
+    SCALES,
+    Candidates,
+    Layout,
+    first_distinct,
+)
+
+_Sorted = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]  # sites on a line, and where
+
+
+class LineLayout(Layout):
+    """On one axis a block is an interval, and sorted lists take the place of trees.
+
+    Sites go by their ranks, and each level takes about every fourth of the next. However uneven the
+    spacing, a block then has few earlier sites among its members, and some just beyond each end.
+    """
+
+    @staticmethod
+    def _ordered(space: Space, ends: list[int]) -> tuple[Space, Int[np.ndarray, " d"]]:
+        dim = ends[-1]
+        line, ranks, levels = stable_order(space.views[0][:, 0]), np.empty((dim, 1)), []
+        ranks[line, 0] = np.arange(dim)
+        for end in ends[-2::-1]:
+            kept = np.arange(end) * (len(line) - 1) // max(end - 1, 1)
+            levels.append(np.delete(line, kept))
+            line = line[kept]
+        return Space((ranks,), space.labels), np.concatenate([line, *levels[::-1]])
+
+    def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
+        found, step = np.empty((len(blocks), count), np.int32), CANDIDATES_AT_ONCE // (4 * count)
+        for level in np.unique(self.levels[blocks]):
+            lists = [(x, self._views[0][x, 0]) for x in map(self._sorted, self._heads(level))]
+
+            def fill(rows: np.ndarray, lists: list[_Sorted] = lists) -> None:
+                found[rows] = first_distinct(
+                    self._beside(blocks[rows], lists, count), count, self.dim
+                )
+
+            rows = np.flatnonzero(self.levels[blocks] == level)
+            threads.side_by_side(fill, np.split(rows, range(step, len(rows), step)))
+        return self._order[found]
+
+    def _sorted(self, head: int) -> Int[np.ndarray, " head"]:
+        return self._left_to_right[self._left_to_right < head]
+
+    @cached_property
+    def _left_to_right(self) -> Int[np.ndarray, " d"]:
+        places = np.empty(self.dim, np.int32)
+        places[self._views[0][:, 0].astype(int)] = np.arange(self.dim)
+        return places
+
+    def _beside(self, blocks: np.ndarray, lists: list[_Sorted], count: int) -> Candidates:
+        """The earlier sites on each side of each member, and then outwards at every scale."""
+        line, members = self._views[0][:, 0], self._members[blocks]
+        places = line[np.where(members == self.dim, members[:, :1], members)]
+
+        def earlier(sites: np.ndarray, ranks: np.ndarray) -> Candidates:
+            near = sites.take(ranks.reshape(len(blocks), -1), mode="clip")
+            return np.where(self._block_of[near] < blocks[:, None], near, self.dim)
+
+        ends, outwards = np.stack([places.min(1), places.max(1)], axis=1), []
+        steps = np.arange(count // 2)[:, None] * [-1, 1] + [-1, 1]
+        for (sites, along), scale in zip(lists, SCALES, strict=True):
+            ranks = along.searchsorted(ends)[:, None] + steps[: 2 + int(scale.share * len(steps))]
+            outwards.append(earlier(sites, ranks))
+        turns = [
+            np.arange(x.shape[1]) // 2 / y.share for x, y in zip(outwards, SCALES, strict=True)
+        ]
+        outside = np.hstack(outwards)[:, np.argsort(np.concatenate(turns), kind="stable")]
+        inside = earlier(lists[1][0], lists[1][1].searchsorted(places)[..., None] + [-1, 0])
+        return np.hstack([outside[:, :2], inside, outside[:, 2:]])
