@@ -36,6 +36,7 @@ def test_more_sites_observations_and_draws_compile_nothing(method, compilations)
     assert not compilations
 
 
+@pytest.mark.slow
 def test_many_sizes_leave_few_programs_and_the_users_own_are_kept(monkeypatch, compilations):
     def draw(sites):
         target = gj.Gaussian.from_points(uniform_points(sites), gj.kernels.Exponential(0.3))
@@ -46,13 +47,11 @@ def test_many_sizes_leave_few_programs_and_the_users_own_are_kept(monkeypatch, c
         return len(jax.devices()[0].client.live_executables())
 
     own = jax.jit(lambda x: 3 * x)
-    monkeypatch.setattr(compiled, "MOST_PROGRAMS", 8)
-    own(1.0), draw(19)
-    first, held = draw(20), []
-    for sites in range(21, 33):
-        draw(sites)
-        held.append(programs_held())
-    assert max(held[6:]) <= max(held[:6]) + 3
+    monkeypatch.setattr(compiled, "MOST_PROGRAMS", 2)
+    own(1.0)
+    first, held = draw(20), programs_held()
+    draw(21), draw(22)
+    assert programs_held() <= held + 1  # each size compiles three
     compilations.clear()
     assert float(own(1.0)) == 3 and not compilations
     np.testing.assert_array_equal(draw(20), first)

@@ -13,6 +13,7 @@ from gaussjax._src.linalg.pairs import (
 )
 
 _GROWTH = 4  # from level to level, which halves the spacing in the plane
+_SHRINK = math.sqrt(2)  # which doubles the cells in the plane
 _FINEST_GRID = 2.0**-50  # float64's resolution
 _CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 _SITES_AT_ONCE = 2**15  # a cache's worth
@@ -33,7 +34,6 @@ def coarse_to_fine(
     extents = np.ptp(columns, axis=1)
     unit = (columns - columns.min(1)[:, None]) / np.where(extents > 0, extents, 1)[:, None]
     extents, kinds = extents / (extents.max() or 1), int(labels.max()) + 1
-    shrink = 2 ** (1 / min(axes, 2))  # which doubles the cells on a line and in the plane
     is_chosen, heads, side, found, places = np.zeros(dim, bool), [], 1.0, 0, None
     while found < count and side > _FINEST_GRID:
         cells = [round(extent / side) for extent in extents]
@@ -45,7 +45,7 @@ def coarse_to_fine(
             new = _first_by_hash(*_in_cells(unit, labels, is_chosen, cells, mixers))
         new = rng.permutation(new[~is_chosen[new]])
         heads.append(new)
-        is_chosen[new], found, side = True, found + len(new), side / shrink
+        is_chosen[new], found, side = True, found + len(new), side / _SHRINK
         if not len(new) and strides[-1] > dim:  # perhaps only repeats are left
             places = places or np.sum(copy_numbers(np.column_stack([unit.T, labels])) == 0)
             if found >= places:
