@@ -141,7 +141,7 @@ def test_the_matrix_free_solve(monkeypatch):
     target = field(mean=1, nugget=0).condition(sites, values, **options)
     mean, covariance = posterior(sites, values, nugget=0, at=at, **options)
     np.testing.assert_allclose(target.mean, mean, atol=2e-3)
-    np.testing.assert_allclose(target.variance, np.diag(covariance), atol=5e-4)
+    np.testing.assert_allclose(target.variance, np.diag(covariance), rtol=0.02)  # they use draws
     assert has_law(gj.sample(KEY, target, 400, method=gj.Sweep()), mean, covariance)
 
     monkeypatch.setattr(model, "FACTORISED_OBSERVATIONS", 1024)
