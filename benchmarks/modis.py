@@ -18,13 +18,18 @@ KEY = jax.random.key(0)
 COLUMNS = "lon", "lat", "train", "satellite", "simulated"
 MEAN, LENGTH, VARIANCE, NUGGET = 44.49105, 4 / 3, 16.40771, 0.05
 TRUE_KERNEL = kernels.Exponential(LENGTH, VARIANCE)
-MODELS = {
-    "exponential": kernels.Exponential(0.1),
-    "anisotropic exponential": kernels.Exponential([0.1, 0.1]),
-    "Matérn 3/2 + exponential": kernels.Matern(1.5, 0.02) + kernels.Exponential(0.3),
-    "the same, anisotropic": kernels.Matern(1.5, [0.02, 0.02]) + kernels.Exponential([0.3, 0.3]),
-    "Matérn, with nu and the rotation free": kernels.Matern(1, [0.1, 0.1]).free("nu", "rotation"),
-}
+
+
+def models():
+    """Made on demand, since `releases` imports this file beside a gaussjax that lacks some."""
+    matern, exponential = kernels.Matern, kernels.Exponential
+    return {
+        "exponential": exponential(0.1),
+        "anisotropic exponential": exponential([0.1, 0.1]),
+        "Matérn 3/2 + exponential": matern(1.5, 0.02) + exponential(0.3),
+        "the same, anisotropic": matern(1.5, [0.02, 0.02]) + exponential([0.3, 0.3]),
+        "Matérn, with nu and the rotation free": matern(1, [0.1, 0.1]).free("nu", "rotation"),
+    }
 
 
 def like_field():
@@ -106,7 +111,7 @@ def simulated(frame):
 def fitted(frame, name):
     seen, values, wanted, truth = split(frame, "satellite")
     seconds, fit = report.timed(
-        lambda: gj.fit(seen, values, MODELS[name], covariates=seen, progress=False)
+        lambda: gj.fit(seen, values, models()[name], covariates=seen, progress=False)
     )
     field = fit.posterior(wanted, covariates=wanted)
     more, moments = report.timed(lambda: (field.mean, field.variance))
@@ -140,7 +145,7 @@ def peer(frame):
 
 def other_models(frame):
     """The one to choose is the likeliest, which the training rows alone decide."""
-    for name in list(MODELS)[1:]:
+    for name in list(models())[1:]:
         yield fitted(frame, name)
 
 
