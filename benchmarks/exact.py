@@ -46,7 +46,7 @@ def missing_factors(key, target, block_size=256):
         with precision.scope():
             blocks = np.asarray(chains.sweeper._plan(sweep))
             ridge = float(ridge_at(chains.system.ridge, sweep))
-        for block in blocks:
+        for block in map(np.unique, blocks):  # repeats only fill a block up
             inner = matrix[np.ix_(block, block)] + ridge * np.eye(len(block))
             factor -= matrix[block].T @ np.linalg.solve(inner, factor[block])
         yield factor * deviation[:, None]

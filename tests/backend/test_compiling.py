@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import gaussjax as gj
 from benchmarks.models import uniform_points
 from gaussjax._src.backend import compiled, eager, programs
+from gaussjax._src.linalg import costs
 from tests.helpers import DIM, KEY, python
 from tests.sparse import FEW
 
@@ -36,6 +37,32 @@ def test_more_sites_observations_and_draws_compile_nothing(method, compilations)
     assert not compilations
 
 
+CHAINS = [gj.Sweep(block_size=32), gj.Coordinate(300), gj.Coordinate(300, order="cyclic")]
+
+
+def chains_draws(method, sites, stations, draws):
+    prior = gj.Gaussian.from_points(uniform_points(sites), gj.kernels.Exponential(0.3), nugget=0.1)
+    seen = uniform_points(stations, seed=1)
+    return gj.sample(KEY, prior.condition(seen, seen[:, 0], noise=0.1), draws, method=method)
+
+
+@pytest.mark.parametrize("method", CHAINS)
+def test_the_chains_share_programs_among_sizes_and_draw_as_without_spare_ones(
+    method, compilations, monkeypatch
+):
+    chains_draws(method, 230, 31, 9)
+    compilations.clear()
+    chains_draws(method, 245, 38, 10)
+    assert not compilations
+    rounded = chains_draws(method, 233, 31, 9)
+    monkeypatch.setattr(costs, "_SPARE_SECONDS", -1)
+    exact = chains_draws(method, 233, 31, 9)
+    assert compilations and rounded.method == exact.method
+    np.testing.assert_allclose(rounded.values, exact.values, atol=1e-3)
+    if isinstance(method, gj.Sweep):
+        assert rounded.error.max == pytest.approx(exact.error.max, rel=0.02)
+
+
 @pytest.mark.slow
 def test_many_sizes_leave_few_programs_and_the_users_own_are_kept(monkeypatch, compilations):
     def draw(sites):
@@ -50,8 +77,8 @@ def test_many_sizes_leave_few_programs_and_the_users_own_are_kept(monkeypatch, c
     monkeypatch.setattr(compiled, "MOST_PROGRAMS", 2)
     own(1.0)
     first, held = draw(20), programs_held()
-    draw(21), draw(22)
-    assert programs_held() <= held + 1  # each size compiles three
+    draw(24), draw(28), draw(32), draw(40)
+    assert programs_held() <= held + 1  # each of these sizes compiles
     compilations.clear()
     assert float(own(1.0)) == 3 and not compilations
     np.testing.assert_array_equal(draw(20), first)

@@ -97,7 +97,7 @@ def device_count(mesh: Mesh | None) -> int:
 
 def split(tree: T, mesh: Mesh | None, axis: int = 0) -> T:
     """Inside `jit`, divide one axis of every leaf among the devices."""
-    if mesh is None:
+    if mesh is None or isinstance(tree, np.ndarray):
         return tree
     sharding = NamedSharding(mesh, PartitionSpec(*[None] * axis, AXIS))
     return jax.lax.with_sharding_constraint(tree, sharding)

@@ -161,12 +161,12 @@ def _normals(pairs: tuple[Array, Array], seed: Seed, dtype: DType) -> Float[Arra
     return normal(seed, *pairs, dtype)
 
 
-def index(seed: Seed, first: Count, second: Count, size: int) -> Int[Array, "*shape"]:
+def index(seed: Seed, first: Count, second: Count, size: Count) -> Int[Array, "*shape"]:
     """A uniform index below `size`."""
-    word, spare = words(seed, first, second)
-    # Words in the last, partial run of `size` would favour low indices.
-    fair = word <= np.uint32(2**32 - 1 - 2**32 % size)
-    return (jnp.where(fair, word, spare) % np.uint32(size)).astype(np.int32)
+    (word, spare), count = words(seed, first, second), jnp.asarray(size).astype(np.uint32)
+    # Words in the last, partial run of `size` would favour low indices. It has 2³² mod size.
+    fair = word <= ~(-count % count)
+    return (jnp.where(fair, word, spare) % count).astype(np.int32)
 
 
 def counters(first: Count, count: int) -> UInt32[Array, " count"]:

@@ -175,7 +175,7 @@ class SweptSolver(Solver):
         for sweep in range(_SWEEPS_TO_DRAW):
             source = Noise(noise.derive(seed, sweep), np.arange(count, dtype=np.uint32))
             values, _ = self._sweeper.sweep((values, None), sweep, source)
-        return self._sweeper.system.to_sites(values)
+        return self._sweeper.to_sites(values)
 
 
 def preconditioner(observed: Covariance, space: Space, dtype: DType) -> Inverse:

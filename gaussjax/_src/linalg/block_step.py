@@ -6,6 +6,7 @@ For a block `I`, with `B = V[I, I]` on the correlation scale and `L Lᵀ = B + �
 
 With standard normal `z` this leaves `N(0, V)` invariant for any ridge `ε > 0`. With `z = 0` it is
 block Gauss-Seidel. A state holds one vector in each column, and its rows follow `RowLayout`.
+A site that comes twice running in a block only fills it up, and counts once.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Bool, Float, Int, UInt32
 
-from gaussjax._src.backend import compiled, hardware, meshes, noise, primitives
+from gaussjax._src.backend import compiled, eager, hardware, meshes, noise, primitives
 from gaussjax._src.backend.aliases import (
     Columns,
     Count,
@@ -70,8 +71,8 @@ class System:
     block_size: int = static()
     mesh: Mesh | None = static()
 
-    def plan(self, seed: Seed) -> Blocks:
-        return plan_sweep(self.geometry, seed, self.block_size)
+    def plan(self, seed: Seed, dim: int | None = None) -> Blocks:
+        return plan_sweep(self.geometry, seed, self.block_size, dim)
 
     def stride(self, blocks: int, columns: int) -> int:
         """Blocks that run between two looks at a span's end. Spare ones cost as much as any."""
@@ -94,11 +95,11 @@ class System:
         """The same, for blocks that are known to reach no more than so many tiles."""
         return dataclasses.replace(self, rows=dataclasses.replace(self.rows, most_tiles=most_tiles))
 
-    @compiled.jit
+    @eager.eager()
     def to_rows(self, vectors: Columns) -> Rows:
         return meshes.split(vectors[self.rows.order], self.mesh)
 
-    @compiled.jit
+    @eager.eager()
     def to_sites(self, state: Rows) -> Columns:
         return meshes.split(state, self.mesh, axis=1)[self.rows.position]
 
@@ -109,7 +110,13 @@ def build_system(
     block_size: int,
     with_nugget: bool = True,
     mesh: Mesh | None = None,
+    is_rounded: bool = False,
 ) -> System:
+    """If it `is_rounded`, it has spare sites for no block to hold, and the true ones' ridge."""
+    if is_rounded:
+        system = build_system(covariance.rounded_up(), seed, block_size, with_nugget, mesh)
+        safe = safe_ridge(covariance, node_sizes(covariance.dim, block_size)[-1])
+        return dataclasses.replace(system, ridge=jax.device_put(covariance.dtype.type(safe)))
     geometry = _geometry(covariance, seed)
     cells = cells_to_skip(covariance, geometry)
     # Only the new arrays come back from `jit`, since returning the covariance would copy a matrix.
@@ -141,11 +148,12 @@ def _lay_out(
 
 
 class Noise(NamedTuple):
-    """The noise of one sweep. Columns past `len(chains)` get none."""
+    """The noise of one sweep. Columns past `len(chains)`, or past any `live`, get none."""
 
     seed: Seed
     chains: UInt32[Numbers, " chains"]
     ridge_boost: Real = 1.0
+    live: Count | None = None
 
 
 @hardware.vector_jit()
@@ -238,7 +246,8 @@ def _coefficients(
     source: Noise | None,
 ) -> Float[Array, "size k"]:
     sites = jax.lax.optimization_barrier(take(system.sites, block))
-    scale = system.scale[block, None]
+    is_repeat = jnp.pad(block[1:] == block[:-1], (1, 0))
+    scale = jnp.where(is_repeat, 0, system.scale[block])[:, None]
     matrix = system.covariance.tile(sites, sites)
     if system.diagonal is not None:
         matrix += jnp.diag(system.diagonal[block])
@@ -251,6 +260,9 @@ def _coefficients(
         # Noise belongs to sites and not to slots, so a slightly changed block changes little.
         seed = noise.derive(source.seed, number)
         pair = noise.normal_pair(seed, block[:, None], source.chains[None], gap.dtype)
+        if source.live is not None:
+            is_live = jnp.arange(len(source.chains), dtype=np.int32)[None] < source.live
+            pair = jax.tree.map(lambda normals: jnp.where(is_live, normals, 0), pair)
         silent = ((0, 0), (0, current.shape[1] - len(source.chains)))
         target, extra = (jnp.pad(normals, silent) for normals in pair)
         gap += jnp.sqrt(ridge * source.ridge_boost).astype(gap.dtype) * extra

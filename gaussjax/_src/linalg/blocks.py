@@ -13,12 +13,13 @@ import math
 from collections.abc import Callable
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
-from gaussjax._src.backend import compiled, hardware, meshes, noise
+from gaussjax._src.backend import compiled, eager, hardware, meshes, noise
 from gaussjax._src.backend.aliases import Numbers, Points, Seed
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import is_traced
@@ -37,9 +38,9 @@ _Nodes = Int[Numbers, "nodes size"]
 _Shape = int | tuple[int, ...]
 
 
-def node_sizes(dim: int, block_size: int) -> list[int]:
-    """The size of a node at each level of the tree, from the root to a block."""
-    sizes = [dim]
+def node_sizes(dim: int, block_size: int, rows: int | None = None) -> list[int]:
+    """The size of a node at each level of the tree, or of one as deep over `rows` sites."""
+    sizes = [rows or dim]
     for _ in range(max(0, round(math.log2(dim / block_size)))):
         size = sizes[-1]
         sizes.append(-(-size // 2) + min(int(_OVERLAP * math.sqrt(size)), size // 8))
@@ -61,14 +62,25 @@ def count_blocks(dim: int, block_size: int) -> int:
     return tree_ends(dim, block_size)[-1]
 
 
-def plan_sweep(geometry: Points, seed: Seed, block_size: int) -> Blocks:
-    """The sites of each block, as `(blocks, size)`, in the order to visit them."""
-    sizes = tuple(node_sizes(len(geometry), block_size))
+def plan_sweep(geometry: Points, seed: Seed, block_size: int, dim: int | None = None) -> Blocks:
+    """The sites of each block, as `(blocks, size)`, in the order to visit them.
+
+    Rows past `dim` are spare. They change no block, but repeats fill each to the size they'd give.
+    """
+    dim = dim or len(geometry)
+    sizes = tuple(node_sizes(dim, block_size))
     if len(sizes) == 1:
-        return jnp.arange(len(geometry), dtype=np.int32)[None]
+        return jax.device_put(np.minimum(np.arange(len(geometry), dtype=np.int32), dim - 1)[None])
     is_quick = noise.is_first_edition(seed) or _has_few_ties(sizes)
     tree = _overlapping_leaves if is_quick else _fully_shuffled_leaves
-    return _build(tree, _randomise(geometry, seed), sizes)
+    blocks = _build(tree, tuple(eager.resized(x, dim) for x in _randomise(geometry, seed)), sizes)
+    spare = node_sizes(dim, block_size, len(geometry))[-1] - sizes[-1]
+    return _with_repeats(blocks, spare) if spare else blocks
+
+
+@eager.eager(1)
+def _with_repeats(blocks: Blocks, count: int) -> Blocks:
+    return eager.library(blocks).pad(blocks, ((0, 0), (0, count)), "edge")
 
 
 def _has_few_ties(sizes: tuple[int, ...]) -> bool:
@@ -91,7 +103,7 @@ def _build(tree: Callable[..., _Nodes], arrays: tuple[Array, ...], shape: _Shape
     Trees only compare and move numbers, so both libraries give the very same one.
     """
     if hardware.on_cpu() and not is_traced(arrays):
-        return jnp.asarray(tree(np, shape, *map(meshes.to_host, arrays)))
+        return jax.device_put(tree(np, shape, *map(meshes.to_host, arrays)))
     return _build_on_device(tree, shape, arrays)
 
 

@@ -1,10 +1,11 @@
 """The one model of cost: a job's size, and a device's rates. Each method counts its own work."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gaussjax._src.backend import hardware
+from gaussjax._src.backend import eager, hardware
 from gaussjax._src.backend.aliases import DType
 
 
@@ -25,6 +26,8 @@ _CPU = Rates(entry=5e-10, product=8e-12, batched=3e-11, step=2e-3, planned=1e-5,
 _ACCELERATOR = Rates(entry=2e-11, product=3e-13, batched=3e-12, step=1e-3, planned=1e-5, wide=8.0)
 # Conjugate gradients take 4 to 12 on ordinary data.
 SOLVE_ITERATIONS = 8
+# A chain's programs take one to three seconds to compile, but its size may never change.
+_SPARE_SECONDS = 0.5
 
 
 def rates(dtype: DType = np.float32) -> Rates:
@@ -42,3 +45,9 @@ class Workload(NamedTuple):
     sparse_work: float = 1.0  # of a sparse root that meets its tolerance, over that of a first one
     sweeps: int = 1
     reach: float = 1.0  # the share of the covariances that a sweep cannot skip
+
+
+def is_cheap_to_round(work: Workload, seconds: Callable[[Workload], float]) -> bool:
+    """Whether rounding the sites and the draws up wastes less than compiling for them would."""
+    rounded = work._replace(dim=eager.rounded_up(work.dim), draws=eager.rounded_up(work.draws))
+    return seconds(rounded) - seconds(work) <= _SPARE_SECONDS

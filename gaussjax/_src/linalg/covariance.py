@@ -95,6 +95,10 @@ class Covariance:
         """As `part`, for use outside a compiled program."""
         return self.part(index)
 
+    def rounded_up(self) -> "Covariance":
+        """With its last site repeated, up to a size that many share."""
+        return self.rows(np.minimum(np.arange(eager.rounded_up(self.dim)), self.dim - 1))
+
     def with_nugget(self, nugget: Vector) -> Self:
         return dataclasses.replace(self, nugget=nugget)
 

@@ -6,9 +6,10 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from gaussjax._src.backend import compiled, hardware, meshes, noise
+from gaussjax._src.backend import compiled, eager, hardware, meshes, noise
 from gaussjax._src.backend.aliases import Columns, Count, Rows, Seed
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.linalg import costs
@@ -20,7 +21,12 @@ from gaussjax._src.linalg.block_step import (
     build_system,
     run_blocks,
 )
-from gaussjax._src.linalg.blocks import Blocks, count_blocks, node_sizes, tree_ends
+from gaussjax._src.linalg.blocks import (
+    Blocks,
+    count_blocks,
+    node_sizes,
+    tree_ends,
+)
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
 
@@ -53,8 +59,8 @@ def sweep_seconds(work: Workload) -> float:
 class _Pace:
     """Learns how many blocks make a piece. The draws do not depend on it."""
 
-    def __init__(self, system: System) -> None:
-        dim, block_size, self._stride = system.covariance.dim, system.block_size, system.stride
+    def __init__(self, system: System, dim: int) -> None:
+        block_size, self._stride = system.block_size, system.stride
         entries_per_block = dim * node_sizes(dim, block_size)[-1]
         self._work = self._cautious_work = hardware.chunk_entries() / entries_per_block
         self._quickest, self._tree_ends = math.inf, tree_ends(dim, block_size)
@@ -89,17 +95,30 @@ class Sweeper:
         block_size: int = BLOCK_SIZE,
         with_nugget: bool = True,
         mesh: Mesh | None = None,
+        is_rounded: bool = False,
     ) -> None:
-        self.system = build_system(covariance, noise.derive(seed, 0), block_size, with_nugget, mesh)
+        """If it `is_rounded`, many numbers of sites and of columns share its programs."""
+        self.dim, self._is_rounded = covariance.dim, is_rounded
+        own = noise.derive(seed, 0)
+        self.system = build_system(covariance, own, block_size, with_nugget, mesh, is_rounded)
         self.blocks = count_blocks(covariance.dim, block_size)
         self._seed = noise.derive(seed, 1)
         self._planned: tuple[int, Blocks] | None = None
-        self._pace = _Pace(self.system)
+        self._pace = _Pace(self.system, self.dim)
         self._tree_ends = tree_ends(covariance.dim, block_size)
         self._reaches: dict[int, int | None] = {}
 
     def zeros(self, columns: int) -> Rows:
+        if self._is_rounded:
+            shape = len(self.system.rows.order), columns
+            return jax.device_put(np.zeros(shape, self.system.covariance.dtype))
         return _zeros(self.system, columns)
+
+    def to_rows(self, vectors: Columns) -> Rows:
+        return self.system.to_rows(eager.resized(vectors, self.system.covariance.dim))
+
+    def to_sites(self, state: Rows) -> Columns:
+        return eager.resized(self.system.to_sites(state), self.dim)
 
     def piece(
         self, carry: Carry, number: int, start: int, source: Noise | None = None
@@ -108,14 +127,19 @@ class Sweeper:
         if self._planned is None or self._planned[0] != number:
             self._planned = number, self._plan(number)
             self._reaches = self._find_reaches(self._planned[1])
-        (state, weights), began = carry, time.perf_counter()
+        columns, began = carry[0].shape[1], time.perf_counter()
+        width = eager.rounded_up(columns) if self._is_rounded else columns
+        state, weights = _with_columns(carry, width)
+        if self._is_rounded and source is not None:
+            chains, live = np.resize(source.chains, width), np.int32(len(source.chains))
+            source = source._replace(chains=chains, live=live)
         end = min(end for end in self._reaches if end > start)
         system = self.system.reaching(self._reaches[end])
-        span = start, min(end, self._pace.stop(start, state.shape[1]))
+        span = start, min(end, self._pace.stop(start, width))
         carry = run_blocks(system, self._planned[1], state, max(number, 0), source, span, weights)
         jax.block_until_ready(carry)
-        self._pace.learn(span[1] - start, state.shape[1], time.perf_counter() - began)
-        return carry, span[1]
+        self._pace.learn(span[1] - start, width, time.perf_counter() - began)
+        return _with_columns(carry, columns), span[1]
 
     def sweep(self, carry: Carry, number: Count, source: Noise | None = None) -> Carry:
         """A whole sweep. This may be traced."""
@@ -131,10 +155,10 @@ class Sweeper:
 
     def relax(self, residual: Columns, number: int) -> tuple[Columns, Columns]:
         """One Gauss-Seidel sweep for `V a = residual`, from zero. Returns `a` and `V a`."""
-        start = self.system.to_rows(-residual), jnp.zeros_like(residual)
+        start = self.to_rows(-residual), jnp.zeros_like(residual)
         state, weights = self.sweep(start, number % STEADY_SWEEPS)
         assert weights is not None
-        return weights, self.system.to_sites(state) + residual
+        return weights, self.to_sites(state) + residual
 
     def _find_reaches(self, plan: Blocks) -> dict[int, int | None]:
         """Where each stretch of the plan ends, and the fixed count of tiles that its blocks need.
@@ -156,7 +180,11 @@ class Sweeper:
 
     def _plan(self, number: Count) -> Blocks:
         # Pilot sweeps have negative numbers, which wrap round to counters that nothing else uses.
-        return self.system.plan(noise.derive(self._seed, number & 0x7FFFFFFF))
+        return self.system.plan(noise.derive(self._seed, number & 0x7FFFFFFF), self.dim)
+
+
+def _with_columns(carry: Carry, count: int) -> Carry:
+    return jax.tree.map(lambda vectors: eager.resized(vectors, len(vectors), count), carry)
 
 
 @functools.partial(compiled.jit, static_argnums=1)

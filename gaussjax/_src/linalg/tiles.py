@@ -27,11 +27,13 @@ _PRODUCT_COLUMNS = 512  # which leaves a tile 2,048 rows on a CPU
 _MOST_HOST_ENTRIES = 2**27
 
 
+def may_skip(covariance: Covariance) -> bool:
+    """Whether products can gain by skipping the far sites."""
+    return covariance.radial and covariance.dim >= _MIN_SITES_TO_SKIP
+
+
 def cells_to_skip(covariance: Covariance, geometry: Points) -> Cells | None:
-    """Compact cells of sites, if products can gain by skipping the far ones."""
-    if covariance.radial and covariance.dim >= _MIN_SITES_TO_SKIP:
-        return compact_cells(geometry, _CELL_SIZE)
-    return None
+    return compact_cells(geometry, _CELL_SIZE) if may_skip(covariance) else None
 
 
 @record

@@ -92,6 +92,12 @@ class Request:
         """Whether it goes on from a checkpoint of format version 1, by that version's rules."""
         return noise.is_first_edition(self.seed)
 
+    @property
+    def may_round(self) -> bool:
+        """Whether a chain may run in rounded sizes. An `h` is compiled for each size anyway."""
+        is_plain = self.integrand is None and self.mesh is None and not self.is_traced
+        return is_plain and self.model.prior().is_cheap
+
     def mean(self) -> Vector:
         if self.is_first_edition and self.model.conditioned:
             return self.model.kriging().mean.astype(self.model.dtype)

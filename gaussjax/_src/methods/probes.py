@@ -13,15 +13,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import compiled, meshes, noise
+from gaussjax._src.backend import compiled, eager, meshes, noise
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Real, Seed, Vector
 from gaussjax._src.backend.exceptions import not_positive_semidefinite
 from gaussjax._src.backend.pytree import has_tracer, namespace, record
+from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.block_step import Noise
-from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.covariance import Covariance, scale_of
 from gaussjax._src.linalg.pairs import Pairs, least_variance
-from gaussjax._src.linalg.sweeper import Sweeper, probe_count
+from gaussjax._src.linalg.sweeper import Sweeper, probe_count, sweep_seconds
+from gaussjax._src.linalg.tiles import may_skip
 from gaussjax._src.methods.base import Request, Stream
 from gaussjax._src.methods.integrand import Integrand
 from gaussjax._src.targets.model import Model
@@ -80,15 +82,17 @@ class Readings:
         )
 
 
-def prior_sweeper(request: Request, block_size: int) -> Sweeper:
+def prior_sweeper(request: Request, block_size: int, sweeps: int) -> Sweeper:
     """Sweeps that leave out the nugget where the kernel alone is sure to be valid.
 
     The nugget is then added exactly, by `add_nugget`.
     """
     prior = request.model.prior()
-    return Sweeper(
-        prior, request.stream(Stream.BLOCKS), block_size, not prior.is_valid, request.mesh
-    )
+    work = costs.Workload(prior.dim, 0, request.chains, prior.dtype, sweeps=sweeps)
+    is_rounded = request.may_round and not may_skip(prior)
+    is_rounded = is_rounded and costs.is_cheap_to_round(work, sweep_seconds)
+    seed = request.stream(Stream.BLOCKS)
+    return Sweeper(prior, seed, block_size, not prior.is_valid, request.mesh, is_rounded)
 
 
 def add_nugget(prior: Covariance, columns: Columns, seed: Seed, first: Count = 0) -> Columns:
@@ -112,21 +116,21 @@ def read_probes(model: Model, draws: Columns | None, residuals: Columns) -> Read
     return _read(model.covariance, model.pairs(), draws if model.conditioned else None, residuals)
 
 
-@compiled.jit
+@eager.eager()
 def _read(
     covariance: Covariance, pairs: Pairs, draws: Columns | None, residuals: Columns
 ) -> Readings:
-    variance = covariance.variance()
+    xp, variance = eager.library(covariance, residuals), covariance.variance()
     if draws is not None:
         # Kriging variances cost far more than the run.
-        variance = jnp.maximum(jnp.mean(draws**2, axis=1), least_variance(covariance))
-        pairs = replace(pairs, spread=jnp.mean(pairs.differences(draws) ** 2, axis=1))
+        variance = xp.maximum(xp.mean(draws**2, axis=1), least_variance(covariance))
+        pairs = replace(pairs, spread=xp.mean(pairs.differences(draws) ** 2, axis=1))
     live = variance > 0
-    scale = jnp.where(live, jax.lax.rsqrt(variance), 0)
-    ratios = jnp.mean((residuals * scale[:, None]) ** 2, axis=1)
-    mean = ratios.sum() / jnp.maximum(live.sum(), 1).astype(ratios.dtype)
-    local = pairs.relative(jnp.mean(pairs.differences(residuals) ** 2, axis=1)).max()
-    figures = ratios.max(), mean, jnp.sum(ratios * variance), variance.sum(), local
+    scale = xp.where(live, scale_of(variance), 0)
+    ratios = xp.mean((residuals * scale[:, None]) ** 2, axis=1)
+    mean = ratios.sum() / xp.maximum(live.sum(), 1).astype(ratios.dtype)
+    local = pairs.relative(xp.mean(pairs.differences(residuals) ** 2, axis=1)).max()
+    figures = ratios.max(), mean, xp.sum(ratios * variance), variance.sum(), local
     return Readings(*(figure[None] for figure in figures))
 
 
@@ -160,11 +164,11 @@ def _shifts(
     return jax.vmap(shift, 1)(draws, jnp.roll(residuals, 1, axis=1))
 
 
-@compiled.jit
+@eager.eager()
 def wildest(columns: Columns, scale: Vector) -> Float[Array, ""]:
     """The largest value in standard deviations, or infinity if any is NaN."""
-    size = jnp.abs(columns * scale[:, None])
-    return jnp.where(jnp.isnan(size), jnp.inf, size).max()
+    xp, size = eager.library(columns, scale), abs(columns * scale[:, None])
+    return xp.where(xp.isnan(size), np.inf, size).max()
 
 
 def require_tame(deviations: Float[Array, ""]) -> None:

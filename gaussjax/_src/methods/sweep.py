@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import compiled, noise, primitives
+from gaussjax._src.backend import compiled, eager, noise, primitives
 from gaussjax._src.backend.aliases import Columns, Count, Fields, Rows, Seed
 from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
@@ -55,6 +55,7 @@ MAX_SWEEPS = 100  # twenty times what the hardest of the manual's targets takes
 _READINGS = [f"readings/{name}" for name in ("worst", "mean", "trace", "total", "local")]
 # The rate of convergence is judged over this many sweeps.
 _RATE_WINDOW = 5
+_USUAL_SWEEPS = 2  # which meet the default tol on most fields in the plane
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +140,7 @@ class SweepSampler(BurnsIn[SweepPosition]):
             )
         request.model.require_valid()
         self.options = method
-        self.chain = BlockChain(request, method.block_size)
+        self.chain = BlockChain(request, method.block_size, method.sweeps or _USUAL_SWEEPS)
         self.gauge = SweepGauge(request, self.chain.sweeper)
         self.goal = StoppingRule(method.tol, request.bias_limit, self.model.given.dtype)
         if self.model.prior().dim > CHEAP_SITES:
@@ -154,7 +155,7 @@ class SweepSampler(BurnsIn[SweepPosition]):
         return SweepPosition(SweepStage.SETTLED, values, Readings.none(), first, burn_in=sweeps)
 
     def start_exactly(self, draw: Callable[[Covariance], Columns]) -> SweepPosition:
-        return replace(self.start(), values=self.chain.system.to_rows(draw(self.chain.swept())))
+        return replace(self.start(), values=self.chain.sweeper.to_rows(draw(self.chain.swept())))
 
     def start_ready(self) -> SweepPosition:
         position = self.start()
@@ -234,7 +235,7 @@ class SweepSampler(BurnsIn[SweepPosition]):
     def export(self, position: SweepPosition) -> Fields:
         fields: Fields = {
             "stage": position.stage.value,
-            "values": self.chain.system.to_sites(position.values),
+            "values": self.chain.sweeper.to_sites(position.values),
             "first": position.first,
             "sweep": position.sweep,
             "block": position.block,
@@ -252,7 +253,7 @@ class SweepSampler(BurnsIn[SweepPosition]):
         first, sweep, block, kept, burn_in = (fields[name] for name in counts)
         return SweepPosition(
             SweepStage(fields["stage"]),
-            self.chain.system.to_rows(fields["values"]),
+            self.chain.sweeper.to_rows(fields["values"]),
             Readings(*(fields[name] for name in _READINGS)),
             first,
             sweep,
@@ -266,9 +267,9 @@ class SweepSampler(BurnsIn[SweepPosition]):
 
 
 class BlockChain:
-    def __init__(self, request: Request, block_size: int) -> None:
+    def __init__(self, request: Request, block_size: int, sweeps: int) -> None:
         self.request, self.prior = request, request.model.prior()
-        self.sweeper = prior_sweeper(request, block_size)
+        self.sweeper = prior_sweeper(request, block_size, sweeps)
         self.system = self.sweeper.system
 
     def swept(self) -> Covariance:
@@ -300,7 +301,7 @@ class BlockChain:
         return primitives.fori_loop(0, sweeps, sweep, self.zeros())
 
     def draws(self, values: Rows, first: int, kept: int) -> Columns:
-        seed, swept = self.request.stream(Stream.NUGGET, kept), self.system.to_sites(values)
+        seed, swept = self.request.stream(Stream.NUGGET, kept), self.sweeper.to_sites(values)
         return self.request.model.finish(add_nugget(self.prior, swept, seed, first))
 
 
@@ -318,7 +319,7 @@ def one_sweep(
     return system.to_sites(run_blocks(system, blocks, rows, sweep, source)[0]).T
 
 
-@compiled.jit
+@eager.eager()
 def _wildest_row(system: System, values: Rows) -> Float[Array, ""]:
     return wildest(system.to_sites(values), system.scale)
 
@@ -340,15 +341,16 @@ class SweepGauge:
         values = _after_zeros(pilot, self.request.chains)
         if not self.model.conditioned and self.request.integrand is None:
             return values, None
-        draws = completed_pilot(self.request, self.sweeper.system.to_sites(pilot))
+        draws = completed_pilot(self.request, self.sweeper.to_sites(pilot))
         return values, self.model.finish(draws)
 
     def detach(self, values: Rows) -> Rows:
-        return _chains_only(values, self.request.chains)
+        return eager.part(values, 0, self.request.chains, 1)
 
     def read(self, values: Rows, pilot: Columns | None) -> tuple[Readings, float]:
         """What the probes read now, and the bias in any `h`."""
-        residuals = self.model.finish(_probes(self.sweeper.system, values, self.request.chains))
+        probes = eager.part(values, self.request.chains, None, 1)
+        residuals = self.model.finish(self.sweeper.to_sites(probes))
         reading = read_probes(self.model, pilot, residuals)
         if self.request.integrand is None or pilot is None:
             return reading, 0.0
@@ -360,7 +362,7 @@ def measure_afterwards(request: Request, block_size: int, sweeps: int) -> Error:
     """The error of a run of fixed length, from probes sent alone through its blocks."""
     model = request.model.without_gradient()
     request = replace(request, model=model, chains=0, integrand=None)
-    sweeper = prior_sweeper(request, block_size)
+    sweeper = prior_sweeper(request, block_size, sweeps)
     gauge = SweepGauge(request, sweeper)
     pilot, _ = sweeper.sweep((gauge.zeros(), None), _PILOT_SWEEP, pilot_noise(request))
     values, draws = gauge.attach(pilot)
@@ -379,19 +381,9 @@ def measure_afterwards(request: Request, block_size: int, sweeps: int) -> Error:
     return readings.to_error(model.given.dtype)
 
 
-@functools.partial(compiled.jit, static_argnums=1)
+@eager.eager(1)
 def _after_zeros(columns: Rows, zeros: int) -> Rows:
-    return jnp.pad(columns, ((0, 0), (zeros, 0)))
-
-
-@functools.partial(compiled.jit, static_argnums=2)
-def _probes(system: System, values: Rows, chains: int) -> Columns:
-    return system.to_sites(values[:, chains:])
-
-
-@functools.partial(compiled.jit, static_argnums=1)
-def _chains_only(values: Rows, chains: int) -> Rows:
-    return values[:, :chains]
+    return eager.library(columns).pad(columns, ((0, 0), (zeros, 0)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -78,7 +78,7 @@ def _lowest_direction(
     weights = noise.normal_matrix(_SEED, covariance.dim, _DIRECTIONS, covariance.dtype) * scale
     image = _times(covariance, weights)
     _require_finite(image)
-    state = sweeper.system.to_rows(image)
+    state = sweeper.to_rows(image)
     vectors, images = [], []
     for number in range(_SWEEPS):
         state, gained = sweeper.sweep((state, weights), number)
@@ -87,7 +87,7 @@ def _lowest_direction(
         if not jnp.isfinite(state).all():
             raise not_positive_semidefinite("a sweep over it diverges")
         vectors.append(weights / scale)
-        images.append(sweeper.system.to_sites(state) * scale)
+        images.append(sweeper.to_sites(state) * scale)
 
     basis, mapped = (np.hstack(jax.device_get(x)).astype(np.float64) for x in (vectors, images))
     # Rayleigh-Ritz, leaving out the combinations that are only rounding.

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gaussjax._src.backend import compiled, hardware, meshes, primitives
+from gaussjax._src.backend import eager, hardware, meshes, primitives
 from gaussjax._src.backend.aliases import ArrayInput, Columns, Count, Fields, Numbers, Vector
 from gaussjax._src.backend.pytree import has_tracer, is_traced
 from gaussjax._src.inputs import parse
@@ -47,6 +48,7 @@ _BURN_IN_DOUBLINGS = 6  # beyond, a run would be mostly burn-in
 Values = Float[Numbers, "chains d"]
 
 _ERROR_READINGS = 8  # points for plot.error
+_PILOT_SWEEPS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,6 +152,11 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         self.gauge = CoordinateGauge(request, self.order)
 
         self.rows = request.chains + -request.chains % meshes.device_count(request.mesh)
+        work = Workload(dim, 0, request.chains, self.prior.dtype)
+        self.is_rounded = request.may_round and costs.is_cheap_to_round(work, self.options._seconds)
+        self.stepped = self.prior.rounded_up() if self.is_rounded else self.prior
+        if self.is_rounded:
+            self.rows = eager.rounded_up(self.rows)
         self.most_steps = min(MOST_TERMS, max(1, hardware.chunk_entries() // (4 * dim * self.rows)))
         self.burn_in = steps if request.integrand is None else burn_in
         kept = steps - burn_in
@@ -159,7 +166,7 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         self.grain = 1 if self.model.conditioned else max(1, min(self.most_steps, kept // 32))
 
     def start(self, first: int = 0, like: CoordinatePosition | None = None) -> CoordinatePosition:
-        values = np.zeros((self.rows, self.prior.dim), self.prior.dtype)
+        values = np.zeros((self.rows, self.stepped.dim), self.prior.dtype)
         if like is not None:
             return CoordinatePosition(values, like.burn_in, first, bias=like.bias)
         if not self.may_extend:
@@ -196,16 +203,19 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
     ) -> tuple[Values, Sums | None]:
         chains = position.first + np.arange(self.rows, dtype=np.uint32)
         stretch = Stretch.of(self.request, self.order, start, steps)
+        if self.is_rounded:
+            stretch = stretch.rounded(self.prior.dim, length)
         values, sums = run_steps(
-            self.prior, position.values, chains, stretch, observed, length, self.request.mesh
+            self.stepped, position.values, chains, stretch, observed, length, self.request.mesh
         )
-        require_tame(_wildest_chain(self.prior, values))
+        require_tame(_wildest_chain(self.stepped, values))
         return values, sums
 
     def _run_towards(
         self, position: CoordinatePosition, goal: int, span: int
     ) -> CoordinatePosition:
         length = hardware.even_share(span, self.most_steps)
+        length = eager.rounded_up(length) if self.is_rounded else length
         steps = min(length, goal - position.step)
         values = self._run(position, position.step, steps, length)[0]
         return replace(position, values=values, step=position.step + steps)
@@ -218,7 +228,7 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         return None if fresh.burn_in > position.burn_in else replace(position, bias=fresh.bias)
 
     def draws(self, position: CoordinatePosition) -> Columns:
-        return self.model.finish(_as_columns(position.values, self.request.chains))
+        return self.model.finish(_as_columns(position.values, self.request.chains, self.prior.dim))
 
     def observe(
         self, position: CoordinatePosition, most: int
@@ -257,10 +267,11 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         return Status(label, position.step, position.burn_in)
 
     def _padded(self, values: Values) -> Values:
-        return np.pad(values, ((0, self.rows - self.request.chains), (0, 0)))
+        spare = self.rows - self.request.chains, self.stepped.dim - self.prior.dim
+        return np.pad(values, [(0, count) for count in spare])
 
     def export(self, position: CoordinatePosition) -> Fields:
-        values = meshes.to_host(position.values)[: self.request.chains]
+        values = meshes.to_host(position.values)[: self.request.chains, : self.prior.dim]
         counts = {"first": position.first, "step": position.step, "kept": position.kept}
         return {"values": values, "burn_in": position.burn_in, "bias": position.bias, **counts}
 
@@ -269,14 +280,14 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
         return CoordinatePosition(self._padded(fields["values"]), *rest)
 
 
-@compiled.jit
+@eager.eager()
 def _wildest_chain(covariance: Covariance, values: Float[Array, "chains d"]) -> Float[Array, ""]:
     return wildest(values.T, covariance.scale())
 
 
-@functools.partial(compiled.jit, static_argnums=1)
-def _as_columns(values: Float[Array, "rows d"], chains: int) -> Columns:
-    return values[:chains].T
+@eager.eager(1, 2)
+def _as_columns(values: Values, chains: int, dim: int) -> Any:
+    return values[:chains, :dim].T
 
 
 class CoordinateGauge:
@@ -308,11 +319,11 @@ class CoordinateGauge:
     def _probe(self, lengths: list[int]) -> Iterator[tuple[Columns, Columns, Readings]]:
         """At each chain length: the pilot's draws, the probes' residuals, and their reading."""
         request = self.request
-        sweeper = prior_sweeper(request, BLOCK_SIZE)
+        sweeper = prior_sweeper(request, BLOCK_SIZE, _PILOT_SWEEPS)
         pilot = sweeper.zeros(probe_count(self.model.prior().dim))
-        for sweep in range(2):
+        for sweep in range(_PILOT_SWEEPS):
             pilot, _ = sweeper.sweep((pilot, None), -1 - sweep, pilot_noise(request, sweep))
-        columns = completed_pilot(request, sweeper.system.to_sites(pilot))
+        columns = completed_pilot(request, sweeper.to_sites(pilot))
         draws, step, is_spent = self.model.finish(columns), 0, False
         most = hardware.chunk_entries() // (self.prior.dim * REPLAY_BLOCK)
         blocks = max(1, min(64, most, -(-lengths[0] // REPLAY_BLOCK)))

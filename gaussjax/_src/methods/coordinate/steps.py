@@ -33,6 +33,7 @@ class Stretch(NamedTuple):
     steps: Count
     order: Int[Numbers, " period"] | None
     at: Count
+    sites: Count | None = None  # to choose among, if the covariance has spare ones
 
     @classmethod
     def of(
@@ -42,9 +43,18 @@ class Stretch(NamedTuple):
         seeds = request.stream(Stream.STEPS, epoch), request.stream(Stream.INDICES, epoch)
         return cls(*seeds, first, steps, order, 0 if order is None else start % len(order))
 
+    def rounded(self, dim: int, length: int) -> "Stretch":
+        """The same steps, in shapes that do not depend on the true number of sites, `dim`."""
+        if self.order is None:
+            return self._replace(sites=np.int32(dim))
+        return self._replace(
+            order=self.order[(self.at + np.arange(length)) % len(self.order)], at=0
+        )
+
     def indices(self, chain: Count, length: int, dim: int) -> Int[Array, " length"]:
         if self.order is None:
-            return noise.index(self.index_seed, noise.counters(self.first, length), chain, dim)
+            sites = dim if self.sites is None else self.sites
+            return noise.index(self.index_seed, noise.counters(self.first, length), chain, sites)
         return jnp.asarray(self.order)[(self.at + jnp.arange(length)) % len(self.order)]
 
     def normals(self, chain: Count, length: int, dtype: DType) -> Float[Array, " length"]:
