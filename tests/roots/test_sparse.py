@@ -10,12 +10,12 @@ from scipy.spatial.distance import cdist
 import gaussjax as gj
 from benchmarks import models, sparse_audit
 from benchmarks.layouts import LAYOUTS
-from gaussjax._src.backend import precision
+from gaussjax._src.backend import hardware, precision
 from gaussjax._src.linalg import pairs
 from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.error import COLUMNS
-from gaussjax._src.roots.sparse import refine
+from gaussjax._src.roots.sparse import layout, refine
 from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole
 from gaussjax._src.roots.sparse.layout import Layout
 from gaussjax._src.roots.sparse.order import coarse_to_fine
@@ -58,6 +58,21 @@ def test_the_plan_does_not_depend_on_how_a_cpu_breaks_ties(monkeypatch, decimals
     monkeypatch.setattr(np, "argsort", last_first)
     for found, table in zip(tables(), expected, strict=True):
         np.testing.assert_array_equal(found, table)
+
+
+@pytest.mark.parametrize("decimals", [2, 16], ids=["lattice", "irregular"])
+def test_an_accelerator_finds_the_very_same_neighbours(monkeypatch, compilations, decimals):
+    points = models.uniform_points(6000).round(decimals)
+    laid_out = Layout.of(Space((points,), np.zeros(6000, int)), 32 + decimals, size=8)
+    blocks, count = np.arange(len(laid_out.members)), 32 + decimals
+    expected = laid_out.neighbours(blocks, count)
+    monkeypatch.setattr(layout, "CANDIDATES_AT_ONCE", 2**12)
+    monkeypatch.setattr(hardware, "on_cpu", lambda: False)
+    compilations.clear()
+    np.testing.assert_array_equal(laid_out.neighbours(blocks, count), expected)
+    assert not compilations
+    np.testing.assert_array_equal(laid_out.neighbours(blocks, count, has_device=True), expected)
+    assert 0 < len(compilations) <= 2 * len(layout.SCALES)
 
 
 @pytest.mark.parametrize("width", [1, 8])

@@ -5,7 +5,7 @@ would depend on the machine, and the hosts of a cluster would disagree.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from gaussjax._src.linalg.pairs import (
     Space,
     Tree,
 )
+from gaussjax._src.roots.sparse import ranking
 from gaussjax._src.roots.sparse.order import coarse_to_fine, compact_blocks, level_ends
 
 NEIGHBOURS = 256  # they meet the default tol on rough fields in the plane
@@ -50,6 +51,7 @@ _REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.95, 0.4, 0.16), 0.6
 # Of that search's radius. Uniform sites give 0.2 or more, and a cluster's edge 0.15 or less.
 _LEAST_SURE = 0.19
 CANDIDATES_AT_ONCE = 2**18  # a cache's worth
+_LEAST_JOBS_FOR_DEVICE = 32  # of one shape: about a second of the host's, which compiling costs
 _UNEVEN = 3  # the widest block over the narrowest; uniform sites give about 2
 
 
@@ -68,12 +70,21 @@ class Layout:
     """
 
     def __init__(
-        self, space: Space, order: np.ndarray, ends: list[int], size: int, is_fenced: bool = False
+        self,
+        space: Space,
+        order: np.ndarray,
+        ends: list[int],
+        size: int,
+        is_fenced: bool = False,
+        near: Neighbourhoods | None = None,
     ) -> None:
-        """`ends` are the root's and each level's. Fenced blocks see only the root."""
+        """`ends` are the root's and each level's. Fenced blocks see only the root.
+
+        `near` has every site's nearest, and spares a search for them.
+        """
         self.dim, self.size, self._ends, self._is_fenced = len(order), size, ends, is_fenced
         self._trees: dict[tuple[int, int], Tree] = {}
-        self._near: Neighbourhoods | None = None
+        self._near = near
         levels = [space.views[0].take(order[a:b], axis=0) for a, b in itertools.pairwise(ends)]
         cut = threads.side_by_side(lambda points: compact_blocks(points, size), levels[::-1])
         rng, blocks = np.random.default_rng(0), [np.empty((0, self.size), int)]
@@ -95,11 +106,16 @@ class Layout:
 
     @classmethod
     def of(
-        cls, space: Space, neighbours: int, root: int | None = None, size: int | None = None
+        cls,
+        space: Space,
+        neighbours: int,
+        root: int | None = None,
+        size: int | None = None,
+        near: Neighbourhoods | None = None,
     ) -> "Layout":
         dim, size = len(space.labels), size or block_size(neighbours)
         ends = level_ends(dim, root or root_size(dim, neighbours), size)
-        return cls(*cls._ordered(space, ends), ends, size)
+        return cls(*cls._ordered(space, ends), ends, size, near=near)
 
     @staticmethod
     def _ordered(space: Space, ends: list[int]) -> tuple[Space, Int[np.ndarray, " d"]]:
@@ -120,12 +136,13 @@ class Layout:
         widths = np.ptp(self._views[0][members[(members < self.dim).all(1)]], axis=1).max(1)
         return bool(len(widths) and widths.max() < _UNEVEN * widths.min())
 
-    def know_nearest(self, near: Neighbourhoods) -> None:
-        """Every site's nearest, which spares a search for them."""
-        self._near = near
+    def neighbours(
+        self, blocks: Int[np.ndarray, " n"], count: int, has_device: bool = False
+    ) -> Int[np.ndarray, "n count"]:
+        """The earlier sites nearest to a block's members, at every scale, the most needed first.
 
-    def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
-        """The earlier sites nearest to a block's members, at every scale, the most needed first."""
+        A caller `has_device` unless it may be a program's callback, which would wait for itself.
+        """
         found, views = np.full((len(blocks), count), self.dim), range(len(self._views))
         step, jobs = max(1, CANDIDATES_AT_ONCE // (8 * count)), []
         for level in np.unique(self.levels[blocks]):
@@ -135,6 +152,7 @@ class Layout:
         followers = self._followers
         # On more axes, a ball about the middle holds mostly sites that are far from every member.
         is_flat = len(views) == 1 and self._views[0].shape[1] <= 2 and not self._is_fenced
+        is_long = has_device and len(jobs) >= _LEAST_JOBS_FOR_DEVICE
 
         def keep(rows: np.ndarray, lines: list[tuple[Candidates, float]]) -> None:
             lines = [(followers[blocks[rows]], _OWN_SHARE), *lines]
@@ -146,8 +164,9 @@ class Layout:
 
         def fill(rows: np.ndarray, heads: list[int]) -> None:
             if is_flat:
-                lines, is_even = self._lines_from_middle(blocks[rows], heads, count)
-                keep(rows, lines)
+                rank = ranking.on_device if is_long and len(rows) == step else ranking.by_gap
+                lines, is_even = self._lines_from_middle(blocks[rows], heads, count, rank)
+                keep(rows[is_even], [(line[is_even], share) for line, share in lines])
                 rows = rows[~is_even]
             if len(rows):
                 own = blocks[rows]
@@ -203,7 +222,7 @@ class Layout:
         return table
 
     def _lines_from_middle(
-        self, blocks: np.ndarray, heads: list[int], count: int
+        self, blocks: np.ndarray, heads: list[int], count: int, rank: Callable[..., ranking.Ranks]
     ) -> tuple[list[tuple[Candidates, float]], Bool[np.ndarray, " n"]]:
         """As `_lines`, by one search a scale; and for which blocks that is enough.
 
@@ -220,14 +239,14 @@ class Layout:
             sites = points.take(pool, 0) - middle[:, None]
             radius = np.linalg.norm(sites[:, -1], axis=1)[:, None, None] + 1e-300
             pool = np.where(self._block_of[pool] < blocks[:, None], pool, self.dim)
-            apart = _squared_distances(members / radius, sites / radius, pool == self.dim)
-            order = _sorting(gaps := apart.min(1))[:, :count]
+            own, others = (ranking.on_grid(x / radius) for x in (members, sites))
+            order, gaps, closest = rank(own, others, pool == self.dim)
             if not lines:
-                last = order[:, min(int(_SURE_SHARE * count), order.shape[1] - 1), None]
+                last = gaps[:, min(int(_SURE_SHARE * count), gaps.shape[1] - 1), None]
                 inside = np.maximum(1 - np.linalg.norm(members / radius, axis=2), 0)
-                sure = np.minimum(np.take_along_axis(gaps, last, 1), inside**2)
-                is_even = (apart.min(2) < sure).all(1) & (sure.min(1) > _LEAST_SURE**2)
-            lines.append((np.take_along_axis(pool, order, axis=1), scale.share))
+                sure = np.minimum(last, inside**2)
+                is_even = (closest < sure).all(1) & (sure.min(1) > _LEAST_SURE**2)
+            lines.append((np.take_along_axis(pool, order[:, :count], axis=1), scale.share))
         return lines, is_even
 
     def _lines(
@@ -259,8 +278,8 @@ class Layout:
         for head, scale in zip(heads, SCALES, strict=True):
             askers = spread[:, : scale.askers]
             pool = by_rank(earlier(askers, head, int(scale.reach * count) + 2), 2 * count)
-            gaps = _gaps(points.take(pool, 0, mode="clip"), places)
-            order = _sorting(np.where(pool == self.dim, np.inf, gaps))
+            sites = points.take(pool, 0, mode="clip")
+            order = ranking.by_gap(*ranking.in_own_units(places, sites), pool == self.dim).order
             yield np.take_along_axis(pool, order, axis=1), scale.share
 
 
@@ -279,44 +298,6 @@ def _farthest_first(
         gaps = np.minimum(gaps, apart(members[rows, chosen[-1]]))
         chosen.append(gaps.argmax(1))
     return np.stack(chosen, axis=1)
-
-
-def _sorting(values: Float[np.ndarray, "*batch n"]) -> Int[np.ndarray, "*batch n"]:
-    """A stable `argsort` of float32's values, with none below zero, at the speed of a quick one."""
-    bits = np.abs(np.maximum(values, 0), dtype=np.float32).view(np.int32).astype(np.int64)
-    return np.sort(bits << 32 | np.arange(values.shape[-1])) & (2**32 - 1)
-
-
-def _gaps(
-    sites: Float[np.ndarray, "n c axes"], members: Float[np.ndarray, "n size axes"]
-) -> Float[np.ndarray, "n c"]:
-    """Squared distances to the nearest member, in each block's own units."""
-    centre = members[:, :1]
-    sites, members = sites - centre, members - centre
-    unit = (
-        np.abs(sites[:, :8]).max((1, 2), keepdims=True)
-        + np.abs(members).max((1, 2), keepdims=True)
-        + 1e-300
-    )
-    sites, members = (
-        np.clip(sites / unit, -1e15, 1e15).astype(np.float32),
-        (members / unit).astype(np.float32),
-    )
-    lifted = np.concatenate([-2 * members, np.sum(members**2, axis=2, keepdims=True)], axis=2)
-    crossed = lifted @ np.concatenate([sites, np.ones_like(sites[..., :1])], axis=2).swapaxes(1, 2)
-    return crossed.min(1) + np.einsum("nca,nca->nc", sites, sites)
-
-
-def _squared_distances(
-    members: Float[np.ndarray, "n size axes"],
-    sites: Float[np.ndarray, "n c axes"],
-    is_barred: Bool[np.ndarray, "n c"],
-) -> Float[np.ndarray, "n size c"]:
-    """In float32, for `sites` in the unit ball. Those that are barred are far from all."""
-    members, sites = np.clip(members, -1e9, 1e9).astype(np.float32), sites.astype(np.float32)
-    own, other = (np.einsum("nca,nca->nc", x, x) for x in (members, sites))
-    left = np.dstack([-2 * members, own, np.ones_like(own)])
-    return left @ np.dstack([sites, np.ones_like(other), np.where(is_barred, 1e30, other)]).mT
 
 
 def first_distinct(

@@ -38,7 +38,9 @@ class LineLayout(Layout):
             line = line[kept]
         return Space((ranks,), space.labels), np.concatenate([line, *levels[::-1]])
 
-    def neighbours(self, blocks: Int[np.ndarray, " n"], count: int) -> Int[np.ndarray, "n count"]:
+    def neighbours(
+        self, blocks: Int[np.ndarray, " n"], count: int, has_device: bool = False
+    ) -> Int[np.ndarray, "n count"]:
         found, step = np.empty((len(blocks), count), np.int32), CANDIDATES_AT_ONCE // (4 * count)
         for level in np.unique(self.levels[blocks]):
             lists = [(x, self._views[0][x, 0]) for x in map(self._sorted, self._heads(level))]

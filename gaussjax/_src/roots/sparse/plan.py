@@ -62,8 +62,14 @@ def witness_count(slot_size: int) -> int:
     return max(4, slot_size // WITNESS_SHARE)
 
 
-def group_of(layout: Layout, blocks: Int[np.ndarray, " n"], count: int, slot_size: int) -> Group:
-    found = layout.neighbours(blocks, count + witness_count(slot_size))
+def group_of(
+    layout: Layout,
+    blocks: Int[np.ndarray, " n"],
+    count: int,
+    slot_size: int,
+    has_device: bool = False,
+) -> Group:
+    found = layout.neighbours(blocks, count + witness_count(slot_size), has_device)
     return Group(layout.members[blocks], found[:, :count], found[:, count:])
 
 

@@ -81,8 +81,7 @@ class Start(NamedTuple):
         if dim < _LEAST_LEAN_SITES or axes not in _LEAN or not is_plain:
             return None
         kind, size, count = _LEAN[axes]
-        layout, field = kind.of(space, count, size=size), field.rounded_up()
-        layout.know_nearest(near)
+        layout, field = kind.of(space, count, size=size, near=near), field.rounded_up()
         tiers = np.ones(len(layout.members), int)
         for level in np.unique(layout.levels)[::-1][:_LEAN_LEVELS]:
             blocks = np.flatnonzero(layout.levels == level)
@@ -117,7 +116,10 @@ class Attempt:
     def first(cls, field: Correlations, start: Start, dtype: DType, mesh: Mesh | None) -> "Attempt":
         layout, m, tiers = start
         numbers = [np.flatnonzero(tiers == tier) for tier in range(tiers.max(initial=0) + 1)]
-        groups = [group_of(layout, blocks, m * 2**tier, m) for tier, blocks in enumerate(numbers)]
+        groups = [
+            group_of(layout, blocks, m * 2**tier, m, has_device=True)
+            for tier, blocks in enumerate(numbers)
+        ]
         plan = assemble(layout, groups, numbers, m)
         builder = FactorBuilder(field, plan, dtype, mesh)
         return cls(layout, numbers, plan, builder, builder.jobs())
