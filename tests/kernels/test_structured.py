@@ -1,5 +1,7 @@
 """`on`, `Periodic`, `Brownian` and `Coregional`: their values, slopes and errors."""
 
+from decimal import Decimal, localcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,6 +103,19 @@ def test_gradients_in_every_parameter(hurst):
         for h in 1e-6 * np.eye(3)
     ]
     np.testing.assert_allclose(jax.jit(jax.grad(total))(at), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("hurst", [0.3, 0.8])
+def test_a_fractional_path_keeps_its_correlations_near_the_origin(hurst, dtype):
+    times = (10.0 ** -np.arange(0, 18, 0.5) * np.resize([1, 1, -1], 36)).astype(dtype)
+    with localcontext(prec=60):
+        exact, power = np.array([Decimal(float(t)) for t in times]), 2 * Decimal(hurst)
+        own = abs(exact) ** power
+        expected = ((own[:, None] + own - abs(exact[:, None] - exact) ** power) / 2).astype(float)
+    scale = np.outer(*[np.diag(expected) ** -0.5] * 2)
+    tolerance = 2e-10 if dtype == "float64" else 1e-4
+    found = dense(Brownian(hurst), times)
+    np.testing.assert_allclose(found * scale, expected * scale, atol=tolerance)
 
 
 def test_a_brownian_kernel_means_what_its_leaves_say():

@@ -54,7 +54,10 @@ class Brownian(Kernel):
 
     def _pair(self, a: Sites, b: Sites) -> Scalar:
         first, *rest = ((x - y) ** 2 for x, y in zip(a[0], b[0], strict=True))
-        value = (a[1] + b[1] - self._power(sum(rest, first))) * (self.variance / 2)
+        twice = a[1] + b[1] - self._power(sum(rest, first))
+        if self._hurst is not None:
+            twice = _without_cancelling(twice, a, b, self._hurst)
+        value = twice * (self.variance / 2)
         # The origin is fixed, and rounding must not say otherwise.
         return jnp.where((a[1] == 0) | (b[1] == 0), value - jax.lax.stop_gradient(value), value)
 
@@ -63,3 +66,17 @@ class Brownian(Kernel):
 
     def _traits(self) -> Traits:
         return Traits(radial=False, stationary=False)
+
+
+def _without_cancelling(twice: Scalar, a: Sites, b: Sites, hurst: Real) -> Scalar:
+    """By a series where one point is far nearer to the origin, and the other two powers cancel."""
+    own, other, shared = (
+        sum(x * y for x, y in zip(one[0], two[0], strict=True))
+        for one, two in ((a, a), (b, b), (a, b))
+    )
+    near, far = jnp.minimum(own, other), jnp.maximum(own, other)
+    is_lopsided = near < far * (jnp.finfo(twice.dtype).eps ** 0.5 / 4)  # the next term is rounding
+    step = jnp.where(is_lopsided, near - 2 * shared, 0) / jnp.where(is_lopsided, far, 1)
+    rise = hurst * step * (1 + (hurst - 1) / 2 * step * (1 + (hurst - 2) / 3 * step))
+    series = jnp.minimum(a[1], b[1]) - jnp.maximum(a[1], b[1]) * rise
+    return jnp.where(is_lopsided, series, twice)
