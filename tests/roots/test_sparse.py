@@ -15,7 +15,7 @@ from gaussjax._src.linalg import pairs
 from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.error import COLUMNS
-from gaussjax._src.roots.sparse import layout, refine
+from gaussjax._src.roots.sparse import layout, line, refine
 from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole
 from gaussjax._src.roots.sparse.layout import Layout
 from gaussjax._src.roots.sparse.order import coarse_to_fine
@@ -257,6 +257,25 @@ def test_an_uneven_line_meets_tol_at_once_with_few_neighbours(power, decimals, m
     factor = gj.factor(target, method=gj.Vecchia())
     assert factor._root.plan.slot_size < 256 and len(factor.error._history) == 1
     assert max(sparse_audit.true_errors(target, factor)) <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("kernel", "nugget", "expected"),
+    [
+        (gj.kernels.Exponential(0.1), 0, True),
+        (gj.kernels.Brownian(), 0, True),
+        (gj.kernels.Exponential(0.1), 1e-6, False),
+        (gj.kernels.Brownian(0.51), 0, False),
+        (gj.kernels.Matern(1.5, 0.001), 0, False),
+        (gj.kernels.Spherical(0.1), 0, False),
+    ],
+)
+def test_a_markov_line_is_known_by_its_correlations(kernel, nugget, expected):
+    target = gj.Gaussian.from_points(models.uniform_points(3000, 1), kernel, nugget=nugget)
+    with precision.scope():
+        law = target._law
+        field = Correlations.of(law.precise().covariance)
+        assert line.is_markov(field, law.space(), law.neighbourhoods()) == expected
 
 
 def test_a_target_that_only_looked_easy_starts_again_with_the_usual_neighbours(monkeypatch):

@@ -3,12 +3,11 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import threads
+from gaussjax._src.backend import eager, precision, threads
+from gaussjax._src.backend.aliases import Numbers, Scalar
 from gaussjax._src.backend.pytree import cached_property
-from gaussjax._src.linalg.pairs import (
-    Space,
-    stable_order,
-)
+from gaussjax._src.linalg.pairs import Neighbourhoods, Space, stable_order
+from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.sparse.layout import (
     CANDIDATES_AT_ONCE,
     SCALES,
@@ -18,6 +17,22 @@ from gaussjax._src.roots.sparse.layout import (
 )
 
 _Sorted = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]  # sites on a line, and where
+
+_MARKOV_ROUNDING = 64  # in a product of two correlations, which were rounded at each step
+
+
+def is_markov(field: Correlations, space: Space, near: Neighbourhoods) -> bool:
+    """Whether a site seems to screen one side of the line from the other, near it and far."""
+    sites = np.unique(np.asarray(near.groups)[:, :4])
+    sites = sites[stable_order(space.views[0][sites, 0])]
+    return float(_unscreened(field, sites)) <= _MARKOV_ROUNDING * precision.eps(field.scale.dtype)
+
+
+@eager.eager()
+def _unscreened(field: Correlations, sites: Int[Numbers, " n"]) -> Scalar:
+    """The most that a correlation differs from the product of the two by way of the next site."""
+    xp, table = eager.library(field), field.table(sites, sites)
+    return abs(xp.triu(table[:-1] - xp.diag(table, 1)[:, None] * table[1:], 2)).max(initial=0)
 
 
 class LineLayout(Layout):

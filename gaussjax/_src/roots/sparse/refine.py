@@ -19,7 +19,7 @@ from gaussjax._src.linalg.pairs import Neighbourhoods, Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.sparse.build import FactorBuilder, factorise_some
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, block_size, root_size
-from gaussjax._src.roots.sparse.line import LineLayout
+from gaussjax._src.roots.sparse.line import LineLayout, is_markov
 from gaussjax._src.roots.sparse.plan import Plan, assemble, group_of
 
 # A block with so many takes a second to factorise.
@@ -40,6 +40,7 @@ _REACH_SAMPLE = 256
 _WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
 # By the number of axes: the layout, block size and neighbours of an easy target's fine levels.
 _LEAN = {1: (LineLayout, 32, 28), 2: (Layout, 48, 128)}
+_MARKOV = LineLayout, 16, 12  # a block needs only the 6 or so earlier sites within, and 2 beyond
 _LEAST_LEAN_SITES = 50_000  # below, the usual start takes only about a second
 _LEAN_LEVELS, _LEAN_SAMPLE = 2, 32  # the finest, with 15 sites in 16; and the blocks tried of each
 # On even layouts a level's worst misfit is up to so many times its median; and near pairs' errors
@@ -80,7 +81,7 @@ class Start(NamedTuple):
         is_plain = len(space.views) == 1 and not space.labels.any()
         if dim < _LEAST_LEAN_SITES or axes not in _LEAN or not is_plain:
             return None
-        kind, size, count = _LEAN[axes]
+        kind, size, count = _MARKOV if axes == 1 and is_markov(field, space, near) else _LEAN[axes]
         layout, field = kind.of(space, count, size=size, near=near), field.rounded_up()
         tiers = np.ones(len(layout.members), int)
         for level in np.unique(layout.levels)[::-1][:_LEAN_LEVELS]:
