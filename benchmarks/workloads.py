@@ -34,15 +34,16 @@ def _first_and_warm(work, calls=2):
 
 def _planning_times():
     """A list that gains the seconds of each step that is the host's on any device."""
-    from gaussjax._src.roots.sparse import layout, line, refine
+    from gaussjax._src.backend import host
+    from gaussjax._src.roots.sparse import layout, line, ranking, refine
     from gaussjax._src.targets import model
 
     seconds = []
 
-    def timed(function):
+    def timed(function, share=1):
         def run(*arguments, **options):
             took, found = report.timed(lambda: [function(*arguments, **options)])
-            seconds.append(took)
+            seconds.append(share * took)
             return found[0]
 
         return run
@@ -50,6 +51,8 @@ def _planning_times():
     steps = (refine, "group_of"), (refine, "assemble"), (model, "by_distance")
     for owner, name in (*steps, (line.LineLayout, "of"), (layout.Layout, "of")):
         setattr(owner, name, timed(getattr(owner, name)))
+    # An accelerator takes this part of `group_of`, which here runs on every core at once.
+    ranking.on_device = timed(ranking.on_device, -1 / host.cores())
     return seconds
 
 
