@@ -64,6 +64,18 @@ def test_the_chains_share_programs_among_sizes_and_draw_as_without_spare_ones(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", [gj.Sweep(sweeps=1, block_size=16), CHAINS[-1]])
+def test_a_rounded_chains_error_can_be_read_under_grad(method):
+    def total_and_error(scale):
+        target = gj.Gaussian.from_points(uniform_points(75), gj.kernels.Exponential(scale))
+        found = gj.sample(KEY, target, 9, method=method)
+        return found.values.sum(), found.error.max
+
+    error = jax.grad(total_and_error, has_aux=True)(0.1)[1]
+    assert error == pytest.approx(total_and_error(0.1)[1], rel=0.01)
+
+
+@pytest.mark.slow
 def test_many_sizes_leave_few_programs_and_the_users_own_are_kept(monkeypatch, compilations):
     def draw(sites):
         target = gj.Gaussian.from_points(uniform_points(sites), gj.kernels.Exponential(0.3))

@@ -21,12 +21,7 @@ from gaussjax._src.linalg.block_step import (
     build_system,
     run_blocks,
 )
-from gaussjax._src.linalg.blocks import (
-    Blocks,
-    count_blocks,
-    node_sizes,
-    tree_ends,
-)
+from gaussjax._src.linalg.blocks import Blocks, count_blocks, node_sizes, tree_ends
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
 
@@ -97,7 +92,7 @@ class Sweeper:
         mesh: Mesh | None = None,
         is_rounded: bool = False,
     ) -> None:
-        """If it `is_rounded`, many numbers of sites and of columns share its programs."""
+        """If it `is_rounded`, many sizes share its programs. It must then not skip far sites."""
         self.dim, self._is_rounded = covariance.dim, is_rounded
         own = noise.derive(seed, 0)
         self.system = build_system(covariance, own, block_size, with_nugget, mesh, is_rounded)

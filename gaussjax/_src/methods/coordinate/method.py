@@ -48,7 +48,7 @@ _BURN_IN_DOUBLINGS = 6  # beyond, a run would be mostly burn-in
 Values = Float[Numbers, "chains d"]
 
 _ERROR_READINGS = 8  # points for plot.error
-_PILOT_SWEEPS = 2
+_PILOT_SWEEPS = 2  # since nothing here makes up for what the probes lack
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Stretch(NamedTuple):
 
     def rounded(self, dim: int, length: int) -> "Stretch":
         """The same steps, in shapes that do not depend on the true number of sites, `dim`."""
-        if self.order is None:
+        if self.order is None or has_tracer(self.at):
             return self._replace(sites=np.int32(dim))
         return self._replace(
             order=self.order[(self.at + np.arange(length)) % len(self.order)], at=0
