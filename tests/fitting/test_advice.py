@@ -75,3 +75,13 @@ def test_two_variances_in_a_product_are_fitted_as_one():
     assert set(fit.stderr) == set(plain.stderr)
     product = fit.kernel.left.variance * fit.kernel.right.variance
     assert product == pytest.approx(plain.kernel.variance, 2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::gaussjax.ConvergenceWarning")
+@pytest.mark.parametrize("ratio", [50, 98])
+def test_a_free_nu_climbs_as_high_as_one_held_at_its_limit(ratio):
+    values = np.sin(5 * POINTS).sum(1) + NOISE / ratio
+    free, held = (
+        gj.fit(POINTS, values, x) for x in (kernels.Matern().free("nu"), kernels.Matern(50))
+    )
+    assert free.log_likelihood == pytest.approx(held.log_likelihood, abs=0.02)

@@ -194,3 +194,10 @@ def test_higher_derivatives_and_a_traced_smoothness_at_distance_zero():
 
     np.testing.assert_allclose(derivative(2.5, 4), 25, rtol=1e-5)
     np.testing.assert_allclose(jax.jit(derivative, static_argnums=1)(3.0, 2), -1.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rough", [kernels.Matern, kernels.PoweredExponential])
+def test_a_compiled_point_is_at_no_distance_from_itself(rough, dtype):
+    points = np.random.default_rng(0).random((250, 2))
+    dense = jax.jit(lambda scale: gj.Gaussian.from_points(points, rough(0.2, scale)).dense())
+    np.testing.assert_array_equal(np.diagonal(dense(0.013)), 1)

@@ -76,7 +76,7 @@ def _without_cancelling(twice: Scalar, a: Sites, b: Sites, hurst: Real) -> Scala
     )
     near, far = jnp.minimum(own, other), jnp.maximum(own, other)
     is_lopsided = near < far * (jnp.finfo(twice.dtype).eps ** 0.5 / 4)  # the next term is rounding
-    step = jnp.where(is_lopsided, near - 2 * shared, 0) / jnp.where(is_lopsided, far, 1)
+    step = (near - 2 * shared) / jnp.where(far > 0, far, 1)
     rise = hurst * step * (1 + (hurst - 1) / 2 * step * (1 + (hurst - 2) / 3 * step))
     series = jnp.minimum(a[1], b[1]) - jnp.maximum(a[1], b[1]) * rise
     return jnp.where(is_lopsided, series, twice)

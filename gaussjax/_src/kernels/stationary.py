@@ -1,6 +1,7 @@
 """Kernels that depend on the scaled Euclidean distance alone."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -35,8 +36,12 @@ def _distance_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def log_distance(squared: Scalar) -> Scalar:
-    """log r, kept finite at zero; callers set the value there themselves."""
-    return 0.5 * jnp.log(jnp.where(squared > 0, squared, 1))
+    """log r. Callers set their own value at zero, where this takes `r` to be rounding.
+
+    XLA may work a distance out twice, and find it zero only once. Both branches must then agree.
+    """
+    apart = 0.5 * jnp.log(jnp.where(squared > 0, squared, 1))
+    return jnp.where(squared > 0, apart, math.log(jnp.finfo(apart.dtype).eps))
 
 
 def power_of_distance(squared: Scalar, power: Numbers) -> Scalar:
@@ -92,6 +97,8 @@ class Stationary(Kernel):
             points = matmul(points, _axes(self.rotation, points.shape[1]))
         # XLA turns a division by a constant into this, so jit then changes no rounding.
         scaled = points * (1 / self.length_scale.reshape(1, -1))
+        # A product fused into a difference is not rounded, and would part a point from itself.
+        scaled += 0 * scaled
         return tuple(scaled.T) if points.shape[1] <= _MAX_UNROLLED_AXES else (scaled,)
 
     def _pair(self, a: Sites, b: Sites) -> Scalar:
