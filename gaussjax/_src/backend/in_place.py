@@ -18,7 +18,7 @@ _PREFIXES = {np.dtype(np.float32): "s", np.dtype(np.float64): "d"}
 
 
 @functools.cache
-def _routine(name: str, dtype: np.dtype, arguments: int) -> Callable[..., None]:
+def routine(name: str, dtype: np.dtype, arguments: int) -> Callable[..., None]:
     exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
     capsule, python = exported[_PREFIXES[dtype] + name], ctypes.pythonapi
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
@@ -27,7 +27,7 @@ def _routine(name: str, dtype: np.dtype, arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
-def _integer(value: int) -> object:
+def integer(value: int) -> object:
     return ctypes.byref(ctypes.c_int(value))
 
 
@@ -36,14 +36,14 @@ def _located(stack: Stack) -> tuple[Iterable[int], object]:
     between, down, across = stack.strides
     assert across == stack.itemsize or stack.shape[2] == 1
     addresses = stack.ctypes.data + between * np.arange(len(stack))
-    return addresses.tolist(), _integer(max(down // stack.itemsize, stack.shape[2]))
+    return addresses.tolist(), integer(max(down // stack.itemsize, stack.shape[2]))
 
 
 def factorise(matrices: Stack) -> None:
     """Each upper triangle becomes the `U` with `Uᵀ U` as its matrix, or NaN if there is none."""
     assert matrices.flags.writeable and matrices.shape[1] == matrices.shape[2]
-    potrf, (addresses, stride) = _routine("potrf", matrices.dtype, 5), _located(matrices)
-    size, failure = _integer(matrices.shape[1]), ctypes.c_int()
+    potrf, (addresses, stride) = routine("potrf", matrices.dtype, 5), _located(matrices)
+    size, failure = integer(matrices.shape[1]), ctypes.c_int()
     for number, address in enumerate(addresses):
         potrf(b"L", size, address, stride, ctypes.byref(failure))
         if failure.value:
@@ -56,9 +56,9 @@ def substitute(triangles: Stack, sides: Stack, is_lower: bool) -> None:
     assert triangles.shape == (*sides.shape[:2], sides.shape[1])
     if not sides.size:
         return
-    trsm, one = _routine("trsm", sides.dtype, 11), np.ones(1, sides.dtype)
+    trsm, one = routine("trsm", sides.dtype, 11), np.ones(1, sides.dtype)
     (firsts, first_stride), (seconds, second_stride) = _located(triangles), _located(sides)
-    sizes = _integer(sides.shape[2]), _integer(sides.shape[1])
+    sizes = integer(sides.shape[2]), integer(sides.shape[1])
     options = b"R", b"U" if is_lower else b"L", b"N", b"N", *sizes, one.ctypes.data
     for first, second in zip(firsts, seconds, strict=True):
         trsm(*options, first, first_stride, second, second_stride)
