@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import time
+import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -164,7 +165,11 @@ class Checkpoint:
     def _write(self, members: dict[str, Any]) -> None:
         try:
             with self._draft.open("wb") as file:
-                np.savez(file, **members)
+                # Not `savez`, which in NumPy 2.1 leaves its archive open if Ctrl-C lands in it.
+                with zipfile.ZipFile(file, "w") as archive:
+                    for name, array in members.items():
+                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                            np.save(member, array, allow_pickle=False)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(self._draft, self.path)
