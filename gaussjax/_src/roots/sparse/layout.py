@@ -4,6 +4,8 @@ NumPy's quick sorts break ties differently on each kind of CPU. A plan must not,
 would depend on the machine, and the hosts of a cluster would disagree.
 """
 
+from gaussjax._src.roots.sparse.order import Levels, split_if_scattered
+from gaussjax._src.roots.sparse.order import in_levels
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -34,7 +36,7 @@ class _Scale(NamedTuple):
 # From a block's own level to ever coarser ones, whose shares include some that are taken already.
 SCALES = (_Scale(8, 0.9, 0.7), _Scale(4, 0.7, 0.4), _Scale(2, 0.4, 0.17), _Scale(1, 0.2, 0.08))
 # Each member's very nearest come first, however far, so that a lone one is not crowded out.
-_OWN = 12
+_OWN, _OWN_AMONG = 12, 288  # so many, and in proportion for more neighbours than the second
 # Among evenly spread sites, the block's middle asks for all its members. It looks at so many sites
 # at each scale, and this share of the neighbours is sure to go to the nearest of its own level.
 _REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.95, 0.4, 0.16), 0.6
@@ -61,21 +63,22 @@ class Layout:
     def __init__(
         self,
         space: Space,
-        order: np.ndarray,
-        ends: list[int],
+        levels: Levels,
         size: int,
         is_fenced: bool = False,
         near: Neighbourhoods | None = None,
     ) -> None:
-        """`ends` are the base's and each level's. Fenced blocks see only the base.
-
-        `near` has every site's nearest, and spares a search for them.
-        """
+        """Fenced blocks see only the base. `near` has every site's nearest, and spares a search."""
+        order, ends, is_graded = levels
         self.dim, self.size, self._ends, self._is_fenced = len(order), size, ends, is_fenced
         self._trees: dict[tuple[int, int], Tree] = {}
-        self._near = near
-        levels = [space.views[0].take(order[a:b], axis=0) for a, b in itertools.pairwise(ends)]
-        cut = threads.side_by_side(lambda points: compact_blocks(points, size), levels[::-1])
+        self._near, points = near, space.views[0].take(order, axis=0)
+
+        def blocks_of(span: tuple[int, int]) -> Int[np.ndarray, "blocks size"]:
+            found = compact_blocks(own := points[slice(*span)], size)
+            return split_if_scattered(found, own, points[: span[0]]) if is_graded else found
+
+        cut = threads.side_by_side(blocks_of, list(itertools.pairwise(ends))[::-1])
         rng, blocks = np.random.default_rng(0), [np.empty((0, self.size), int)]
         for start, leaves in zip(ends, cut[::-1], strict=False):
             # In random order, so that chains of dependence are short and waves are few.
@@ -101,15 +104,18 @@ class Layout:
         base: int | None = None,
         size: int | None = None,
         near: Neighbourhoods | None = None,
+        has_full_blocks: bool = False,
     ) -> "Layout":
+        """With `has_full_blocks`, their number follows from that of the sites."""
         dim, size = len(space.labels), size or block_size(neighbours)
-        ends = level_ends(dim, base or base_size(dim, neighbours), size)
-        return cls(*cls._ordered(space, ends), ends, size, near=near)
+        space, levels = cls._ordered(space, base or base_size(dim, neighbours), size)
+        levels = levels._replace(is_graded=False) if has_full_blocks else levels
+        return cls(space, levels, size, near=near)
 
     @staticmethod
-    def _ordered(space: Space, ends: list[int]) -> tuple[Space, Int[np.ndarray, " d"]]:
-        """The space to search in, and the sites from coarse to fine."""
-        return space, coarse_to_fine(space.views[0], space.labels, ends[-2] if len(ends) > 1 else 0)
+    def _ordered(space: Space, base: int, size: int) -> tuple[Space, Levels]:
+        """With the space to search in."""
+        return space, in_levels(space.views[0], space.labels, base, size)
 
     @classmethod
     def around(cls, space: Space, wanted: int) -> "Layout":
@@ -117,7 +123,7 @@ class Layout:
         others, dim = space.part(slice(wanted, None)), len(space.labels)
         order = coarse_to_fine(others.views[0], others.labels, (dim - wanted) // 4)
         order = np.append(wanted + order, np.arange(wanted))
-        return cls(space, order, [dim - wanted, dim], block_size(NEIGHBOURS), True)
+        return cls(space, Levels(order, [dim - wanted, dim]), block_size(NEIGHBOURS), True)
 
     def is_even(self, blocks: Int[np.ndarray, " n"]) -> bool:
         """Whether some blocks of one level are of about one width."""
@@ -256,7 +262,7 @@ class Layout:
 
         # Ranks count earlier sites only, and a member that sees none asks the level before. A stray
         # from a cluster that comes later would otherwise be drawn with no site of that cluster.
-        own = earlier(members, heads[0], _OWN)
+        own = earlier(members, heads[0], max(_OWN, _OWN * count // _OWN_AMONG))
         own = np.take_along_axis(own, np.argsort(own == self.dim, axis=2, kind="stable"), axis=2)
         is_lone, few = own[..., 0] == self.dim, min(_OWN // 3, heads[1])
         if is_lone.any():

@@ -1,5 +1,7 @@
 """The layout of an easy target on one axis."""
 
+from gaussjax._src.roots.sparse.order import Levels
+from gaussjax._src.roots.sparse.order import level_ends
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -38,15 +40,15 @@ class LineLayout(Layout):
     """
 
     @staticmethod
-    def _ordered(space: Space, ends: list[int]) -> tuple[Space, Int[np.ndarray, " d"]]:
-        dim = ends[-1]
+    def _ordered(space: Space, base: int, size: int) -> tuple[Space, Levels]:
+        ends = level_ends(dim := len(space.labels), base, size)
         line, ranks, levels = stable_order(space.views[0][:, 0]), np.empty((dim, 1)), []
         ranks[line, 0] = np.arange(dim)
         for end in ends[-2::-1]:
             kept = np.arange(end) * (len(line) - 1) // max(end - 1, 1)
             levels.append(np.delete(line, kept))
             line = line[kept]
-        return Space((ranks,), space.labels), np.concatenate([line, *levels[::-1]])
+        return Space((ranks,), space.labels), Levels(np.concatenate([line, *levels[::-1]]), ends)
 
     def neighbours(
         self, blocks: Int[np.ndarray, " n"], count: int, has_device: bool = False

@@ -183,7 +183,8 @@ def _host_planner(neighbours: int) -> Callable[[Any, Any], Plan]:
         views = tuple(np.nan_to_num(np.asarray(view), posinf=0, neginf=0) for view in views)
         labels = np.asarray(labels).reshape(len(labels), np.size(labels) // len(labels))
         # The number of waves is not known in advance, so each step takes one block.
-        return first_plan(Layout.of(tidy_space(views, labels), neighbours), neighbours, width=1)
+        layout = Layout.of(tidy_space(views, labels), neighbours, has_full_blocks=True)
+        return first_plan(layout, neighbours, width=1)
 
     return on_host
 
