@@ -5,6 +5,7 @@ its covariance is off by `A (Cov x - V) Aᵀ`, which is searched as a prior's er
 uses the root's covariances also moves the mean, by `A (Cov x - V)` times the data's weights.
 """
 
+from gaussjax._src.kriging.solvers import SLACK
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -72,7 +73,8 @@ class PosteriorGap(Gap):
         self.padding = padding = padding or Padding.none(kriging.dim, prior.dim - kriging.dim)
         self.root, self.prior, self.kriging = root.laid_out(padding), padding.joint(prior), kriging
         self._leaks: list[Array] = []
-        pilot = conditional_draws(self.root, self.prior.nugget, kriging, _SEED, _PILOT_DRAWS, 0)
+        self._rough = rough = replace(kriging, solver=kriging.solver.loosened(SLACK))
+        pilot = conditional_draws(self.root, self.prior.nugget, rough, _SEED, _PILOT_DRAWS, 0)
         variance, spread = engine.fetch(_mean_squares(pilot, padding.pairs(pairs)))
         found = _from_pilot(variance, spread, prior, pairs, root.outline(pairs), padding.dim)
         self.outline, self.scale, self.pairs, self.suspects, risk = found
@@ -90,7 +92,7 @@ class PosteriorGap(Gap):
         self._leaks += [] if image.observed is None else [image.observed]
 
     def _examined(self, sites: Chosen, mixing: Array, is_imaged: bool) -> "_Examined":
-        given = self.root, self.prior, self.kriging, *self.in_one_shape(sites, mixing)
+        given = self.root, self.prior, self._rough, *self.in_one_shape(sites, mixing)
         return _examine(*given, is_imaged, self.spares_a_pass)
 
     def times(self, sites: Chosen, mixing: Float[Array, "sites k"]) -> Image:

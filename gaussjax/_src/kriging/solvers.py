@@ -32,7 +32,11 @@ from gaussjax._src.roots.sparse.root import Inverse
 _WINDOW = 4  # sweeps differ, so a direction is made conjugate to a few; each is stored
 _SWEEPS_TO_DRAW = 3  # ordinary targets need one or two
 
-_NEIGHBOURS = 96  # a preconditioner need only be near
+# A preconditioner need only be near. The second saves a third of the iterations, which pays where
+# each is a pass over several times as many sites.
+_NEIGHBOURS, _MORE_NEIGHBOURS = 96, 256
+# A solve that only measures may leave so many times the error. A variance feels its square, 0.4 %.
+SLACK = 8
 # A pivot under this is the factorisation's own ridge, at a repeated site.
 _LEAST_PIVOT = 1e-6
 
@@ -121,8 +125,8 @@ class SweptSolver(Solver):
         return self._sweeper.to_sites(values)
 
 
-def preconditioner(observed: Covariance, space: Space, dtype: DType) -> Inverse:
-    plan = plan_for(space, _NEIGHBOURS)
+def preconditioner(observed: Covariance, space: Space, wanted: int, dtype: DType) -> Inverse:
+    plan = plan_for(space, _MORE_NEIGHBOURS if wanted > 2 * observed.dim else _NEIGHBOURS)
     return Inverse.of(factorise_at_once(Correlations.of(observed), plan, dtype))
 
 

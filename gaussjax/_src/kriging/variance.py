@@ -5,6 +5,7 @@ between that prediction of a prior draw and the full one, the true variance is `
 dozen draws give that small correction well; where it is large, a cell gets more observations.
 """
 
+from gaussjax._src.kriging.solvers import SLACK
 import math
 
 import numpy as np
@@ -23,8 +24,6 @@ _TOLERANCE = 0.035  # inside the 5 % that is promised
 _DRAWS, _MOST_DRAWS = 32, 8192  # they give the correction to 25 % and to 1.6 %
 _CHEAP_NEIGHBOURS, _MOST_NEIGHBOURS = 1024, 4096  # a cell with the second takes half a gigabyte
 _WORK_A_DRAW = 1e4  # for each site, in the units of `work_of`: a solve of five turns
-# A solve's error may be so many times that for draws. It adds its square, 0.4 % at most, to `E δ²`.
-_SLACK = 8
 _STANDARD_ERRORS = 4.5  # passed by about one site in 100,000
 _SEED = np.array([0, 2], np.uint32)
 
@@ -73,4 +72,4 @@ def local_variance(solver: Solver, around: Cells) -> Float[np.ndarray, " d"]:
 def _simulate(solver: Solver, batch: int, count: int) -> tuple[Columns, AtObservations]:
     """What kriging predicts of some prior draws, and then their observed values."""
     values = solver.simulate(noise.derive(_SEED, batch), count)
-    return solver.spread(solver.loosened(_SLACK).solve(values)), values
+    return solver.spread(solver.loosened(SLACK).solve(values)), values

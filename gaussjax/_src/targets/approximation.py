@@ -54,7 +54,7 @@ def stored_dtype(model: Model) -> DType:
 @data_free
 def observed_preconditioner(model: Model) -> Inverse:
     space = model.conditioner.placed().part(slice(model.dim, None))
-    return preconditioner(model.observed().covariance, space, model.dtype)
+    return preconditioner(model.observed().covariance, space, model.dim, model.dtype)
 
 
 def at_most(model: Model, neighbours: int) -> int:

@@ -1,5 +1,6 @@
 """Adding neighbours to a sparse root, until the error of a model's draws meets a tolerance."""
 
+from gaussjax._src.roots.sparse.refine import Hardness
 import math
 from dataclasses import dataclass, replace
 
@@ -99,6 +100,7 @@ class Refiner:
         self.budget = patience / rates_in(np.float32).batched if patience < math.inf else patience
         # Only a solve by the root itself makes its error hang on the values.
         self._owner = model.centred if model.is_factorised else model
+        self._is_prior = not (model.conditioned or neighbours)  # and so its misfits are its errors
         self._options = tol, neighbours, mesh and mesh.device_ids
 
     def _kept(self) -> dict[str, Refinement]:
@@ -131,6 +133,10 @@ class Refiner:
             return self._begin()
         if attempt.done < len(attempt.jobs):
             return replace(state, attempt=attempt.advance())
+        if self._is_prior and not (state.sizes or self._is_lean(attempt)):
+            better = self._next(state, attempt, attempt.plainly_needed(self.tol), 1)
+            if better.attempt is not attempt:
+                return better
         latest = Approximation.of(self.model, attempt.root)
         has_met_tol = bool(state.sizes) and min(state.sizes) <= self.tol
         state = replace(state, latest=latest, is_done=True)
@@ -169,6 +175,8 @@ class Refiner:
             require_factor_room(blocks, blocks, size, count, dtype, self.mesh)
             space = model.conditioner.placed()
             start = Start.even(space, count) if fixed else _start(model, self.tol)
+            if self._is_prior and start.slot_size == NEIGHBOURS and self.tol <= DEFAULT_TOL:
+                start = start.as_hard_as(_hardness(model, self.tol))
             attempt = Attempt.first(factored_field(model), start, dtype, self.mesh)
         return Refinement(attempt, work=attempt.work(attempt.tiers()))
 
@@ -177,14 +185,22 @@ class Refiner:
         old, sizes = state.attempt, state.sizes
         if old is None or state.by_site is None or len(sizes) >= _MOST_ATTEMPTS:
             return state
-        is_lean = old.plan.slot_size < first_neighbours(self.tol)
-        if is_lean and (len(sizes) > 1 or sizes[-1] > _NEAR_MISS * goal):
+        if self._is_lean(old) and (len(sizes) > 1 or sizes[-1] > _NEAR_MISS * goal):
             return self._afresh(state, old)
         stalls = int(np.sum(np.divide(sizes[1:], sizes[:-1]) > _STALLED))
         raised = old.raised(state.by_site, sizes[-1], goal / 2**stalls)
-        if not (step := old.work(raised[raised > old.tiers()])) or stalls > 2:
+        return state if stalls > 2 else self._next(state, old, raised, attempts_needed(sizes, goal))
+
+    def _is_lean(self, attempt: Attempt) -> bool:
+        return attempt.plan.slot_size < first_neighbours(self.tol)
+
+    def _next(
+        self, state: Refinement, old: Attempt, raised: np.ndarray, attempts: float
+    ) -> Refinement:
+        """With the blocks in those groups, if so many such steps are within the budget."""
+        if not (step := old.work(raised[raised > old.tiers()])):
             return state
-        foreseen = state.work + step * attempts_needed(sizes, goal)
+        foreseen = state.work + step * attempts
         if foreseen > self.budget:
             return replace(state, budgets=(state.budgets[0], foreseen))
         try:
@@ -234,12 +250,10 @@ def workload(model: Model, draws: int, may_look: bool = True) -> Workload:
         return work
     if min(dense_seconds(work), sweep_seconds(work)) < min(sparse_seconds(work), _NOT_WORTH_A_LOOK):
         return work
-    sparse_work, sweeps, reach = _hardness(model)
+    sparse_work, sweeps, reach, *_ = _hardness(model, DEFAULT_TOL)
     return work._replace(sparse_work=sparse_work, sweeps=sweeps, reach=reach)
 
 
 @noise_free
-def _hardness(model: Model) -> tuple[float, int, float]:
-    return screen(
-        factored_field(model), _start(model, DEFAULT_TOL), DEFAULT_TOL, stored_dtype(model)
-    )
+def _hardness(model: Model, tol: float) -> Hardness:
+    return screen(factored_field(model), _start(model, tol), tol, stored_dtype(model))

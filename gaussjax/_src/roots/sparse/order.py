@@ -19,7 +19,7 @@ _FINEST_GRID = 2.0**-50  # float64's resolution
 _CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 _GRIDS_A_LEVEL = 2  # which halve the spacing
 # Sites are graded if a cell has more, when a quarter are chosen. Even ones have up to about 20.
-_MOST_IN_A_CELL = 48
+_MOST_IN_A_CELL = 64
 # A patch is finished at the level that has chosen the first share of it, so most of a block is left.
 # Even sites reach the second within so many more grids. A patch that takes longer holds the edge of
 # a cluster, and waits for the rest of that.
@@ -252,8 +252,12 @@ def split_if_scattered(
         cut = 1 + np.argmax(np.diff(along[order]) * before * before[::-1])
         return [padded(half, size, fill=-1) for half in np.split(block[order], [cut])]
 
+    # One that is mostly a gap is in two patches, each of which needs every scale round it.
+    sides = np.sort(points[np.where(blocks < 0, blocks[:, :1], blocks)], axis=1)
+    is_torn = 2 * np.diff(sides, axis=1).max((1, 2), initial=0) > np.ptp(sides, axis=1).max(1)
     found, most = [], max(_NEAREST, _MOST_NEEDED * size)
-    while (is_scattered := needs(blocks) > most).any():
+    while (is_scattered := is_torn | (needs(blocks) > most)).any():
         found.append(blocks[~is_scattered])
         blocks = np.array([half for block in blocks[is_scattered] for half in halves(block)])
+        is_torn = np.False_
     return np.concatenate([*found, blocks])

@@ -1,5 +1,6 @@
 """Attempts at a sparse root: a first, and then more neighbours for the blocks at fault."""
 
+from typing import Any
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -29,12 +30,18 @@ MOST_NEIGHBOURS = 2048
 _JOBS_A_PIECE = 32
 # Blocks are refined if their error seems to be over this share of the tolerance.
 _MARGIN = 0.6
-# How a block's error falls as its neighbours double, in the plane. It is trusted for two doublings.
-_FALL_A_DOUBLING, _MOST_RISE = 2.6, 2
+# How a block's error falls as its neighbours double, in the plane; and the least and the most that
+# a sample is believed. It is trusted for two doublings.
+_FALL_A_DOUBLING, _FALLS, _MOST_GROWTH = 2.6, (1.5, 5.0), 4
+# The slots of a block in each group of a plan. Its work goes as their cube.
+_SLOTS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
+# A prior's worst error is 1.0 to 1.4 times its blocks' worst misfit.
+_ERROR_OVER_MISFIT = 1.2
+_LEAST_SITES_FOR_FALL = 20_000  # with fewer, a second sample would cost a tenth of the root
 # One call's worth, which shows how hard a target is.
 _SCREENED_BLOCKS = 8
-# The worst entry of a root is about this many times a typical block's misfit.
-_WORST_OVER_TYPICAL = 2.5
+# A block's error is about so many times its misfit, with what it takes over from earlier ones.
+_WORST_OVER_TYPICAL = 1.5
 # Sites whose pairs give the share in reach to about a hundredth.
 _REACH_SAMPLE = 256
 # What a first root costs for each site, in the units of `work_of`; and the host's seconds for any.
@@ -49,16 +56,29 @@ _LEAN_LEVELS, _LEAN_SAMPLE = 2, 32  # the finest, with 15 sites in 16; and the b
 _WORST_OF_A_LEVEL, _LOCAL_OVER_TYPICAL = 15, 2
 
 
-def work_of(blocks: float, size: int, neighbours: int) -> float:
+def work_of(blocks: float, size: int, neighbours: Any) -> Any:
     """The floating-point operations to factorise some blocks, their entries counted as 100 each."""
     rows = size + neighbours
     return blocks * (rows**3 / 3 + neighbours**2 * size + 100 * rows**2)
 
 
-def doublings_needed(excess: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"]:
-    """How often to double the neighbours of blocks that are so many times over the tolerance."""
-    falls = np.log(np.maximum(excess, 1e-30)) / math.log(_FALL_A_DOUBLING)
-    return np.where(excess > _MARGIN, np.clip(np.ceil(falls), 1, 16), 0).astype(int)
+def growth_needed(excess: Float[np.ndarray, " blocks"], fall: float) -> Float[np.ndarray, " blocks"]:
+    """Of the neighbours of blocks that are so many times over the tolerance."""
+    return np.clip(excess / _MARGIN, 1, 1e9) ** (1 / math.log2(fall))
+
+
+def _tier_with(slots: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"]:
+    return np.minimum(np.searchsorted(_SLOTS, slots), len(_SLOTS) - 1)
+
+
+class Hardness(NamedTuple):
+    """What a few blocks show of a target. The first three are as a `Workload` has them."""
+
+    sparse_work: float = 1.0
+    sweeps: int = 1
+    reach: float = 1.0
+    tier: int = 0  # that most blocks need at least
+    fall: float = _FALL_A_DOUBLING
 
 
 class Start(NamedTuple):
@@ -66,7 +86,11 @@ class Start(NamedTuple):
 
     layout: Layout
     slot_size: int
-    tiers: Int[np.ndarray, " blocks"]  # it has `2ⁿ` slots
+    tiers: Int[np.ndarray, " blocks"]  # its place in `_SLOTS`
+    fall: float = _FALL_A_DOUBLING
+
+    def as_hard_as(self, found: Hardness) -> "Start":
+        return self._replace(tiers=np.maximum(self.tiers, found.tier), fall=found.fall)
 
     @classmethod
     def even(cls, space: Space, neighbours: int) -> "Start":
@@ -102,27 +126,28 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Attempt:
-    """A plan being factorised. Its group `n` has `2ⁿ` slots a block."""
+    """A plan being factorised. Its group `n` has `_SLOTS[n]` slots a block."""
 
     layout: Layout
     numbers: list[Int[np.ndarray, " n"]]  # in the layout, of each group's blocks
     plan: Plan
     builder: RootBuilder
     jobs: list[tuple[int, np.ndarray]]
+    fall: float
     done: int = 0
     path: tuple[bytes, ...] = ()  # the groups of each attempt since the first, which decide it
 
     @classmethod
     def first(cls, field: Correlations, start: Start, dtype: DType, mesh: Mesh | None) -> "Attempt":
-        layout, m, tiers = start
+        layout, m, tiers, fall = start
         numbers = [np.flatnonzero(tiers == tier) for tier in range(tiers.max(initial=0) + 1)]
         groups = [
-            group_of(layout, blocks, m * 2**tier, m, has_device=True)
+            group_of(layout, blocks, m * int(_SLOTS[tier]), m, has_device=True)
             for tier, blocks in enumerate(numbers)
         ]
         plan = assemble(layout, groups, numbers, m)
         builder = RootBuilder(field, plan, dtype, mesh)
-        return cls(layout, numbers, plan, builder, builder.jobs())
+        return cls(layout, numbers, plan, builder, builder.jobs(), fall)
 
     def advance(self) -> "Attempt":
         jobs = self.jobs[self.done :][:_JOBS_A_PIECE]
@@ -147,15 +172,21 @@ class Attempt:
         # The search sees only a few blocks. The others' misfits show what they likely get wrong.
         misfit = self.builder.misfits()
         typical = np.sort(misfit)[-1 - len(misfit) // 200]
-        errors = np.maximum(seen, misfit * (worst / max(typical, 1e-30)))
-        rises = np.minimum(doublings_needed(errors / goal), _MOST_RISE)
-        highest = max(0, int(math.log2(MOST_NEIGHBOURS / self.plan.slot_size)))
-        return np.minimum(self.tiers() + rises, highest)
+        return self._tiers_for(np.maximum(seen, misfit * (worst / max(typical, 1e-30))) / goal)
+
+    def plainly_needed(self, goal: float) -> Int[np.ndarray, " blocks"]:
+        """As `raised`, for a prior whose misfits show with no search that it would miss `goal`."""
+        excess = _ERROR_OVER_MISFIT * self.builder.misfits() / goal
+        return self._tiers_for(excess) if 1 < excess.max(initial=0) < np.inf else self.tiers()
+
+    def _tiers_for(self, excess: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"]:
+        growth = np.minimum(growth_needed(excess, self.fall), _MOST_GROWTH)
+        highest = max(0, np.sum(_SLOTS * self.plan.slot_size <= MOST_NEIGHBOURS) - 1)
+        return np.minimum(_tier_with(_SLOTS[self.tiers()] * growth), highest)
 
     def work(self, tiers: Int[np.ndarray, " n"]) -> float:
         """To factorise blocks of these groups."""
-        counts = enumerate(np.bincount(tiers).tolist())
-        return sum(work_of(n, self.layout.size, self.plan.slot_size * 2**x) for x, n in counts)
+        return float(np.sum(work_of(1, self.layout.size, self.plan.slot_size * _SLOTS[tiers])))
 
     def with_more(self, raised: Int[np.ndarray, " blocks"]) -> "Attempt":
         """The next attempt, which takes over the blocks that stay as they are."""
@@ -164,7 +195,7 @@ class Attempt:
         groups, numbers, kept = [], [], []
         for tier in range(raised.max() + 1):
             risen = every[(raised == tier) & (tiers < tier)]
-            parts = [(group_of(layout, risen, m * 2**tier, m), risen)]
+            parts = [(group_of(layout, risen, m * int(_SLOTS[tier]), m), risen)]
             if tier < len(self.numbers):
                 kept.append(np.flatnonzero(raised[tiers == tier] == tier))
                 parts.insert(0, take((self.plan.groups[tier], self.numbers[tier]), kept[-1]))
@@ -175,7 +206,8 @@ class Attempt:
         builder = RootBuilder(old.field, plan, old.dtype, old.mesh)
         for tier, blocks in enumerate(kept):
             builder.reuse(tier, np.arange(len(blocks)), old, (tier, blocks))
-        return Attempt(layout, numbers, plan, builder, builder.jobs(), 0, self.path_to(raised))
+        path = self.path_to(raised)
+        return Attempt(layout, numbers, plan, builder, builder.jobs(), self.fall, 0, path)
 
     def path_to(self, raised: Int[np.ndarray, " blocks"]) -> tuple[bytes, ...]:
         return *self.path, raised.astype(np.uint8).tobytes()
@@ -197,27 +229,36 @@ def sparse_seconds(work: Workload) -> float:
     return building + a_pass * passes
 
 
-def screen(field: Correlations, start: Start, tol: float, dtype: DType) -> tuple[float, int, float]:
-    """How hard a target is, as a `Workload` has it, from a few blocks and before any real work."""
+def screen(field: Correlations, start: Start, tol: float, dtype: DType) -> Hardness:
+    """From a few blocks, before any real work."""
     if not len((layout := start.layout).members):
-        return 1.0, 1, 1.0
+        return Hardness()
     reach = 1.0
     if field.covariance.radial:
         sites = np.random.default_rng(0).integers(0, layout.dim, (2, _REACH_SAMPLE), np.int32)
         reach = float(_share_in_reach(field, sites))
     if start.slot_size < NEIGHBOURS:
-        return 1.0, 1, reach
+        return Hardness(reach=reach)
     blocks = np.unique(np.linspace(0, len(layout.members) - 1, _SCREENED_BLOCKS).astype(int))
-    group = group_of(layout, blocks, NEIGHBOURS, NEIGHBOURS)
-    found = factorise_some(field.rounded_up(), group, NEIGHBOURS, dtype, None)
-    misfit = np.nan_to_num(engine.fetch(found.misfit)[: len(blocks)], posinf=0)
-    doublings = doublings_needed(_WORST_OVER_TYPICAL * misfit / tol)
-    first = work_of(1, layout.size, NEIGHBOURS)
-    more = [work_of(1, layout.size, NEIGHBOURS * 2**n) / first for n in doublings.tolist() if n]
-    is_hopeless = NEIGHBOURS * 2 ** np.median(doublings) > MOST_NEIGHBOURS
+
+    def misfits(tier: int) -> Float[np.ndarray, " blocks"]:
+        group = group_of(layout, blocks, NEIGHBOURS * int(_SLOTS[tier]), NEIGHBOURS)
+        found = misfits_and_pivots(field.rounded_up(), group, NEIGHBOURS, dtype)[0]
+        return np.nan_to_num(found, posinf=0)
+
+    misfit, tier, fall = misfits(0), 0, _FALL_A_DOUBLING
     typical = float(np.median(misfit))
-    work = math.inf if is_hopeless else 1 + sum(more) / len(blocks)
-    return work, 1 + (typical > 0.01) + (typical > 0.04), reach
+    if _ERROR_OVER_MISFIT * typical > _MARGIN * tol and layout.dim >= _LEAST_SITES_FOR_FALL:
+        misfit, tier = misfits(1), 1
+        fall = float(np.clip(typical / max(np.median(misfit), 1e-30), *_FALLS))
+    slots = _SLOTS[tier] * growth_needed(_WORST_OVER_TYPICAL * misfit / tol, fall)
+    first, own, more = (
+        work_of(1, layout.size, NEIGHBOURS * _SLOTS[x]) for x in (0, tier, _tier_with(slots))
+    )
+    work = float((own + np.mean(more * (more > own))) / first)
+    is_hopeless = NEIGHBOURS * np.median(slots) > MOST_NEIGHBOURS
+    sweeps = 1 + (typical > 0.01) + (typical > 0.04)
+    return Hardness(math.inf if is_hopeless else work, sweeps, reach, tier, fall)
 
 
 @eager.bookkeeping()
