@@ -48,6 +48,30 @@ def grid(dim):
     return np.column_stack(np.divmod(np.arange(dim), side)) / side
 
 
+def round_a_well(dim):
+    angle = np.random.default_rng(0).uniform(0, 2 * np.pi, dim)
+    return (np.geomspace(1e-4, 1, dim) * [np.cos(angle), np.sin(angle)]).T
+
+
+def polar_swaths(dim):
+    """Even in latitude and longitude, and so crowded at the poles."""
+    return gj.latlon(*(uniform_points(dim, 2) * [180, 360] - [90, 0]).T)
+
+
+def towns_and_country(dim):
+    rng = np.random.default_rng(0)
+    towns = rng.random((60, 2))[rng.integers(60, size=dim)] + rng.normal(0, 1e-3, (dim, 2))
+    return np.where(np.arange(dim)[:, None] % 2, towns, rng.random((dim, 2)))
+
+
+def drill_holes(dim):
+    """Slanted holes about 45 m apart, each with 200 samples a metre apart."""
+    rng, side = np.random.default_rng(0), 45 * (dim / 200) ** 0.5
+    collars = rng.random((-(-dim // 200), 1, 3)) * [side, side, 30]
+    along = np.arange(200)[:, None] * (rng.normal(0, 0.2, collars.shape) + np.array([0, 0, -1]))
+    return (collars + along).reshape(-1, 3)[:dim]
+
+
 def _target(points, kernel, nugget=0.0):
     return lambda dim: gj.Gaussian.from_points(points(dim), kernel, nugget=nugget)
 
@@ -69,6 +93,12 @@ LAYOUTS = {
     "floats": _target(floats, kernels.Exponential(2000.0), 0.02),
     "curve": _target(spiral, kernels.Exponential(0.1)),
     "layers": _target(layers, kernels.Exponential(0.2)),
+    "log times": _target(lambda dim: np.geomspace(1e-2, 1e4, dim), kernels.Matern(1.5, 10.0)),
+    "round a well": _target(round_a_well, kernels.Exponential(0.3)),
+    "polar swaths": _target(polar_swaths, kernels.Matern(1.5, 500.0)),
+    "by a wall": _target(lambda dim: uniform_points(dim, 2) ** [1, 4], kernels.Exponential(0.1)),
+    "towns and country": _target(towns_and_country, kernels.Exponential(0.1)),
+    "drill holes": _target(drill_holes, kernels.Spherical([300.0, 200.0, 60.0]), 0.1),
     "crossed anisotropy": _target(_cube(2), _CROSSED),
     "3-D": _target(_cube(3), kernels.Exponential(0.1)),
     "3-D, long range": _target(_cube(3), kernels.Exponential(1.0)),

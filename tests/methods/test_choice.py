@@ -35,6 +35,18 @@ def test_a_few_blocks_decide_with_no_factor_built(layout, method, monkeypatch):
     assert quickest(LAYOUTS[layout](40_000)) == method
 
 
+def test_a_dense_factor_serves_later_calls_and_other_values(monkeypatch):
+    def given(value):
+        return prior.condition([[0.5, 0.5]], [value], noise=0.1)
+
+    prior = models.exponential_model(301)
+    expected = [np.asarray(gj.sample(KEY, x, 4)) for x in (prior, given(1.0))]
+    monkeypatch.setattr("gaussjax._src.methods.cholesky._with_pivot", None)
+    np.testing.assert_array_equal(gj.sample(KEY, prior, 4), expected[0])
+    moved = gj.sample(KEY, given(2.0), 4).values - (given(2.0).mean - given(1.0).mean)[None]
+    np.testing.assert_allclose(moved, expected[1], atol=1e-5)
+
+
 def test_a_target_with_no_points_is_swept():
     target = gj.Gaussian.from_function(lambda i, j: 0.9 ** jnp.abs(i - j).astype(float), 40_000)
     assert quickest(target) == "sweep"
@@ -79,7 +91,7 @@ def test_the_next_method_takes_over_from_sweeps(sweeps_fall_short, tmp_path):
 
 def test_if_all_fall_short_the_closest_ends_the_run(sweeps_fall_short, monkeypatch):
     monkeypatch.setattr("gaussjax._src.targets.refinement.first_neighbours", lambda _: 1)
-    monkeypatch.setattr(Refiner, "improve", lambda _, state, goal: state)
+    monkeypatch.setattr(Refiner, "_next", lambda _, state, *rest: state)
     with pytest.warns(gj.ConvergenceWarning, match="Sweep stopped"):
         draws = gj.sample(KEY, models.exponential_model(301), 4)
     assert "Sweep took over from Vecchia" in repr(draws)

@@ -106,7 +106,7 @@ def test_a_smooth_field_has_no_grain():
 
 def test_a_tolerance_is_met_by_adding_neighbours():
     factor = gj.factor(plane(points=CUBE), method=LOOSE)
-    assert len(factor.error._history) > 1
+    assert factor.method.neighbors > 128 and len(factor.error._history) == 1  # by its misfits
     assert max(factor.error.max, factor.error.local) <= LOOSE.tol
     truth = exponential(points=CUBE)
     assert worst_entry(covariance_of(factor, MANY_SITES), truth) <= 2 * factor.error.max + 1e-5

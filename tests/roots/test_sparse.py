@@ -8,14 +8,14 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import gaussjax as gj
-from benchmarks import models, sparse_audit
+from benchmarks import layouts, models, sparse_audit
 from benchmarks.layouts import LAYOUTS
 from gaussjax._src.backend import engine, hardware, precision
 from gaussjax._src.linalg import pairs
 from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.error import COLUMNS
-from gaussjax._src.roots.sparse import layout, line, refine
+from gaussjax._src.roots.sparse import layout, line, order, refine
 from gaussjax._src.roots.sparse.build import factorise_at_once, factorise_whole
 from gaussjax._src.roots.sparse.layout import Layout
 from gaussjax._src.roots.sparse.order import coarse_to_fine
@@ -30,10 +30,32 @@ DIM = 2500
 def test_the_order_is_spread_in_space_and_not_by_density():
     points = models.uniform_points(4000)
     points[400:] = 0.5 + 1e-6 * points[400:]
-    order = coarse_to_fine(points, np.zeros(4000, int), 1000)
-    assert sorted(order) == list(range(4000))
-    assert np.mean(order[:200] < 400) > 0.95
-    assert KDTree(points[order[:200]]).query(points)[0].max() < 0.1
+    sites = coarse_to_fine(points, np.zeros(4000, int), 1000)
+    assert sorted(sites) == list(range(4000))
+    assert np.mean(sites[:200] < 400) > 0.95
+    assert KDTree(points[sites[:200]]).query(points)[0].max() < 0.1
+
+
+@pytest.mark.parametrize("name", ["log times", "round a well"])
+def test_graded_sites_need_no_more_neighbours_than_even_ones(name, monkeypatch):
+    def errors():
+        target = LAYOUTS[name](DIM)
+        return sparse_audit.true_errors(target, gj.factor(target, method=gj.Vecchia(neighbors=48)))
+
+    worst, local = errors()
+    assert worst < 0.15 and local < 0.05
+    monkeypatch.setattr(order, "_MOST_IN_A_CELL", np.inf)  # levels by count alone
+    assert errors()[1] > 2 * local
+
+
+@pytest.mark.parametrize("copies", [1, 3, 200])
+def test_a_graded_plan_has_every_site_once_with_copies_and_variables(copies):
+    points = np.repeat(layouts.round_a_well(DIM // copies + 1), copies, axis=0)[:DIM]
+    space = Space((points,), (np.arange(DIM) % 7 == 0).astype(int))
+    for has_full_blocks in (False, True):
+        found = Layout.of(space, 32, has_full_blocks=has_full_blocks)
+        assert sorted([*found.base, *found.members[found.members < DIM]]) == list(range(DIM))
+    assert len(found.members) == -((len(found.base) - DIM) // found.size)
 
 
 def test_each_variable_has_coarse_sites_of_its_own():
@@ -121,8 +143,8 @@ def test_neighbours_are_added_where_the_error_is_until_tol_is_met(monkeypatch):
     monkeypatch.setattr("gaussjax._src.targets.refinement.first_neighbours", lambda _: 48)
     target = LAYOUTS["clusters"](DIM)
     factor = gj.factor(target, method=gj.Vecchia(tol=0.02))
-    history, groups = np.asarray(factor.error._history), factor._root.plan.groups
-    assert history[0, 1] > 0.02 >= sparse_audit.true_errors(target, factor)[0]
+    first, groups = gj.factor(target, method=gj.Vecchia(neighbors=48)), factor._root.plan.groups
+    assert first.error.max > 0.02 >= sparse_audit.true_errors(target, factor)[0]
     assert 0 < len(groups[-1].members) < sum(len(group.members) for group in groups) / 2
 
 

@@ -22,6 +22,7 @@ Squares: TypeAlias = Float[Any, "*batch n n"]
 Sides: TypeAlias = Float[Any, "*batch n k"]
 
 _TILE = 256  # products of tiles this large run at BLAS's full rate
+_TINY = 16  # rows, up to which a call to LAPACK for each of a stack takes longer than its work
 # OpenBLAS's threaded factorisations overrun a buffer, and crash or corrupt memory, from about
 # 16,000 rows in float64 with AVX-512. So LAPACK's threads never get more than this.
 _MOST_LAPACK_ROWS = 12_288
@@ -137,6 +138,11 @@ def _cholesky_on_host(matrix: Any) -> Any:
 def _solve_on_host(lower: Any, sides: Any, transposed: bool) -> Any:
     found = np.array(sides, np.result_type(lower, sides), order="C")
     lower, starts = lower.astype(found.dtype, copy=False), range(0, lower.shape[-1], _TILE)
+    if lower.ndim == 3 and lower.shape[-1] <= _TINY < len(lower) and not transposed:
+        for row in range(lower.shape[-1]):
+            found[:, row] -= (lower[:, row, None, :row] @ found[:, :row])[:, 0]
+            found[:, row] /= lower[:, row, row, None]
+        return found
     with threads.serial_blas():
         for start in reversed(starts) if transposed else starts:
             own = slice(start, start + _TILE)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from gaussjax._src.backend import eager, engine
 from gaussjax._src.backend.aliases import Columns, DType, Numbers, Vector
 from gaussjax._src.backend.products import matmul
-from gaussjax._src.backend.pytree import take
+from gaussjax._src.backend.pytree import cached_property, take
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.pairs import Space
 from gaussjax._src.linalg.regression import Correlations
@@ -78,6 +78,16 @@ class Cells:
 
     def kriged(self, cells: Int[np.ndarray, " cells"], count: int = NEIGHBOURS) -> LocalKriging:
         """They are factorised as a sparse root's blocks are, and by the same programs."""
+        is_first = count == NEIGHBOURS and len(cells) == len(self.members)
+        is_small = self.members.size * count <= engine.batch_entries()
+        return self._whole if is_first and is_small else self._kriged(cells, count)
+
+    @cached_property
+    def _whole(self) -> LocalKriging:
+        """The mean's check and the variances both start from it."""
+        return self._kriged(np.arange(len(self.members)), NEIGHBOURS)
+
+    def _kriged(self, cells: Int[np.ndarray, " cells"], count: int) -> LocalKriging:
         group = group_of(self._layout, cells, count, NEIGHBOURS)
         step = call_size(self._field, group, None)
 

@@ -5,7 +5,6 @@ its covariance is off by `A (Cov x - V) Aᵀ`, which is searched as a prior's er
 uses the root's covariances also moves the mean, by `A (Cov x - V)` times the data's weights.
 """
 
-from gaussjax._src.kriging.solvers import SLACK
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from gaussjax._src.backend.aliases import Columns, Scalar, Sites, Vector
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import is_traced, take
 from gaussjax._src.kriging.predictor import Kriging, conditional_draws
+from gaussjax._src.kriging.solvers import SLACK
 from gaussjax._src.linalg.covariance import Covariance, scale_of
 from gaussjax._src.linalg.padding import Padding
 from gaussjax._src.linalg.pairs import Pairs, least_variance

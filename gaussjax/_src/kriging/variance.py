@@ -5,7 +5,6 @@ between that prediction of a prior draw and the full one, the true variance is `
 dozen draws give that small correction well; where it is large, a cell gets more observations.
 """
 
-from gaussjax._src.kriging.solvers import SLACK
 import math
 
 import numpy as np
@@ -15,7 +14,7 @@ from gaussjax._src.backend import engine, noise
 from gaussjax._src.backend.aliases import Columns
 from gaussjax._src.backend.exceptions import ConvergenceWarning, warn
 from gaussjax._src.kriging.cells import NOTHING, Cells
-from gaussjax._src.kriging.solvers import Solver
+from gaussjax._src.kriging.solvers import SLACK, Solver
 from gaussjax._src.observations.base import AtObservations
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 from gaussjax._src.roots.sparse.refine import work_of

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from gaussjax._src.backend import compiled, eager, engine, noise, precision
 from gaussjax._src.backend.aliases import Columns, Count, Fields, Scalar, Seed, Vector
 from gaussjax._src.backend.exceptions import SingularError
-from gaussjax._src.backend.memo import at_once
+from gaussjax._src.backend.memo import at_once, make_room
 from gaussjax._src.backend.precision import NARROW
 from gaussjax._src.backend.pytree import is_traced, surely
 from gaussjax._src.linalg.accuracy import uniform_error
@@ -29,6 +29,7 @@ from gaussjax._src.targets.working_precision import widened
 
 # Twice what a factor needs, which leaves half of the free memory to the user.
 _MATRIX_COPIES = 6
+_KEPT_COPIES = 16  # so that a factor is kept only if it leaves nearly all of the memory free
 # A smaller variance given the earlier sites would be a hundredth rounding in float32.
 _LEAST_NARROW_PIVOT = 5e-5
 # Spare rows may double the 1e12 operations of a factor of this many, which is about a compiling.
@@ -112,11 +113,20 @@ def _in_enough_precision(model: Model) -> tuple[Model, DenseRoot]:
     """The pivots have the last word, where a survey of some sites has found float32 enough."""
     if model.dtype == NARROW and precision.has_float64() and not (model.is_traced or is_traced()):
         with contextlib.suppress(SingularError):
-            factor, pivot = _factored(model, _padding_of(model))
+            factor, pivot = _kept_factor(model.centred)
             if float(pivot) ** 2 > _LEAST_NARROW_PIVOT:
                 return model, factor
         model = widened(model.law)
-    return model, _factored(model, _padding_of(model))[0]
+    return model, _kept_factor(model.centred)[0]
+
+
+def _kept_factor(model: Model) -> tuple[DenseRoot, Scalar]:
+    """It serves later calls, unless it would take much of the memory."""
+    build = functools.partial(_factored, model, _padding_of(model))
+    if is_traced() or not (Cholesky in model.memo or fits(model.dim, model.dtype, _KEPT_COPIES)):
+        return build()
+    make_room(model.dim**2 * model.dtype.itemsize)
+    return model.kept(Cholesky, build)
 
 
 def _padding_of(model: Model) -> Padding:

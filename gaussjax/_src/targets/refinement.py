@@ -1,6 +1,5 @@
 """Adding neighbours to a sparse root, until the error of a model's draws meets a tolerance."""
 
-from gaussjax._src.roots.sparse.refine import Hardness
 import math
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,7 @@ from gaussjax._src.linalg.sweeper import sweep_seconds
 from gaussjax._src.roots.dense import dense_seconds
 from gaussjax._src.roots.sparse.build import require_factor_room
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS, block_size
-from gaussjax._src.roots.sparse.refine import Attempt, Start, screen, sparse_seconds
+from gaussjax._src.roots.sparse.refine import Attempt, Hardness, Start, screen, sparse_seconds
 from gaussjax._src.targets.approximation import Approximation, at_most, factored_field, stored_dtype
 from gaussjax._src.targets.model import Model, data_free, noise_free
 

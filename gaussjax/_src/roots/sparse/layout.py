@@ -4,8 +4,6 @@ NumPy's quick sorts break ties differently on each kind of CPU. A plan must not,
 would depend on the machine, and the hosts of a cluster would disagree.
 """
 
-from gaussjax._src.roots.sparse.order import Levels, split_if_scattered
-from gaussjax._src.roots.sparse.order import in_levels
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -17,7 +15,13 @@ from gaussjax._src.backend import engine, threads
 from gaussjax._src.backend.pytree import cached_property
 from gaussjax._src.linalg.pairs import EXACT_AXES, Neighbourhoods, Space, Tree
 from gaussjax._src.roots.sparse import ranking
-from gaussjax._src.roots.sparse.order import coarse_to_fine, compact_blocks, level_ends
+from gaussjax._src.roots.sparse.order import (
+    Levels,
+    coarse_to_fine,
+    compact_blocks,
+    in_levels,
+    split_if_scattered,
+)
 
 NEIGHBOURS = 256  # they meet the default tol on rough fields in the plane
 WITNESS_SHARE = 8  # one witness for so many neighbours

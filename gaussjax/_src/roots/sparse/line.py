@@ -1,7 +1,5 @@
 """The layout of an easy target on one axis."""
 
-from gaussjax._src.roots.sparse.order import Levels
-from gaussjax._src.roots.sparse.order import level_ends
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -12,6 +10,7 @@ from gaussjax._src.linalg.pairs import Neighbourhoods, Space, stable_order
 from gaussjax._src.linalg.regression import Correlations
 from gaussjax._src.roots.sparse import layout
 from gaussjax._src.roots.sparse.layout import SCALES, Candidates, Layout
+from gaussjax._src.roots.sparse.order import Levels, level_ends
 
 _Sorted = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]  # sites on a line, and where
 

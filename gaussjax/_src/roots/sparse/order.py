@@ -1,17 +1,16 @@
 """Sites from coarse to fine, in levels of compact blocks. Every CPU must break ties alike."""
 
-from gaussjax._src.linalg.pairs import Tree
-from gaussjax._src.backend.pytree import padded
-from typing import NamedTuple
-from collections.abc import Callable
-from gaussjax._src.inputs.coincidence import equal_rows
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from gaussjax._src.backend import engine, threads
-from gaussjax._src.linalg.pairs import HostPoints, copy_numbers, stable_order
+from gaussjax._src.backend.pytree import padded
+from gaussjax._src.inputs.coincidence import equal_rows
+from gaussjax._src.linalg.pairs import HostPoints, Tree, copy_numbers, stable_order
 
 _GROWTH = 4  # from level to level, which halves the spacing in the plane
 _SHRINK = math.sqrt(2)  # which doubles the cells in the plane
@@ -19,10 +18,10 @@ _FINEST_GRID = 2.0**-50  # float64's resolution
 _CELLS_A_SITE = 8  # up to which a table of the cells is quicker than a sort
 _GRIDS_A_LEVEL = 2  # which halve the spacing
 # Sites are graded if a cell has more, when a quarter are chosen. Even ones have up to about 20.
-_MOST_IN_A_CELL = 64
-# A patch is finished at the level that has chosen the first share of it, so most of a block is left.
-# Even sites reach the second within so many more grids. A patch that takes longer holds the edge of
-# a cluster, and waits for the rest of that.
+_MOST_IN_A_CELL = 30
+# A patch is finished at the level that has chosen the first share of it, so that most of a block is
+# left. Even sites reach the second within so many more grids. A patch that takes longer holds the
+# edge of a cluster, and waits for the rest of that.
 _PATCH, _PATCH_SHARES, _TAIL_GRIDS = 128, (0.4, 0.9), 3.5
 
 # Of the members' nearest in earlier levels, a compact block has 0.6 to 1.1 for each member.
@@ -57,7 +56,9 @@ class _Grids:
     def shrink(self, among: Int[np.ndarray, " n"] | slice = slice(None)) -> bool:
         """Choose by the next grid. Returns whether it had more cells than there are sites."""
         cells, dim = [round(extent / self._side) for extent in self._extents], len(self._labels)
-        strides = [math.prod(n + 1 for n in cells[:at]) * self._kinds for at in range(len(cells) + 1)]
+        strides = [
+            math.prod(n + 1 for n in cells[:at]) * self._kinds for at in range(len(cells) + 1)
+        ]
         own = self._unit[:, among], self._labels[among], self.is_chosen[among], cells
         if strides[-1] <= _CELLS_A_SITE * dim:
             weights = np.array([*strides[:-1], 1], np.uint64)
@@ -123,6 +124,8 @@ def in_levels(
         end = min(np.searchsorted(scales, scales[start] + _GRIDS_A_LEVEL), _GROWTH * start)
         ends.append(min(int(end + (base - end) % block_size), len(order)))
     return Levels(order, ends, is_graded=True)
+
+
 def _graded_scales(
     grids: _Grids, points: HostPoints
 ) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:

@@ -1,16 +1,15 @@
 """Attempts at a sparse root: a first, and then more neighbours for the blocks at fault."""
 
-from typing import Any
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import eager, engine, precision
+from gaussjax._src.backend import eager, precision
 from gaussjax._src.backend.aliases import DType, Numbers, Scalar
 from gaussjax._src.backend.pytree import cached_property, take
 from gaussjax._src.backend.rates import rates_in
@@ -18,7 +17,7 @@ from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.pairs import Neighbourhoods, Space
 from gaussjax._src.linalg.regression import Correlations
-from gaussjax._src.roots.sparse.build import RootBuilder, factorise_some, misfits_and_pivots
+from gaussjax._src.roots.sparse.build import RootBuilder, misfits_and_pivots
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS, Layout, base_size, block_size
 from gaussjax._src.roots.sparse.line import LineLayout, is_markov
 from gaussjax._src.roots.sparse.plan import Plan, assemble, group_of
@@ -62,7 +61,9 @@ def work_of(blocks: float, size: int, neighbours: Any) -> Any:
     return blocks * (rows**3 / 3 + neighbours**2 * size + 100 * rows**2)
 
 
-def growth_needed(excess: Float[np.ndarray, " blocks"], fall: float) -> Float[np.ndarray, " blocks"]:
+def growth_needed(
+    excess: Float[np.ndarray, " blocks"], fall: float
+) -> Float[np.ndarray, " blocks"]:
     """Of the neighbours of blocks that are so many times over the tolerance."""
     return np.clip(excess / _MARGIN, 1, 1e9) ** (1 / math.log2(fall))
 
@@ -121,7 +122,7 @@ class Start(NamedTuple):
             if not (is_near and _LOCAL_OVER_TYPICAL * typical <= tol * pivot):
                 break
             tiers[blocks] = 0
-        return None if tiers.all() else cls(layout, count, tiers)
+        return None if tiers.mean() > 1 / 2 else cls(layout, count, tiers)
 
 
 @dataclass(frozen=True)
