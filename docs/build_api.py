@@ -16,6 +16,7 @@ RETURNED = {
     "Factor",
     "Fit",
     "Functional",
+    "Functions",
     "Gaussian",
     "Interrupted",
     "Kernel",

@@ -28,6 +28,7 @@ from gaussjax._src.probability.run import probability
 from gaussjax._src.runs.driver import Interrupted
 from gaussjax._src.runs.estimate import estimate
 from gaussjax._src.runs.factor import Factor, factor
+from gaussjax._src.runs.functions import Functions, sample_functions
 from gaussjax._src.runs.results import Estimate, Samples
 from gaussjax._src.runs.sample import sample
 from gaussjax._src.targets.gaussian import Gaussian
@@ -43,6 +44,7 @@ __all__ = [
     "Estimate",
     "Factor",
     "Fit",
+    "Functions",
     "Gaussian",
     "Grid",
     "Interrupted",
@@ -66,6 +68,7 @@ __all__ = [
     "plot",
     "probability",
     "sample",
+    "sample_functions",
     "variogram",
 ]
 

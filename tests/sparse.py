@@ -27,8 +27,9 @@ def exponential(length_scale=0.3, variance=2.0, points=PLANE, nugget=0.0):
     return variance * np.exp(-cdist(scaled, scaled)) + nugget * np.eye(len(points))
 
 
-def covariance_of(factor, dim=SITES):
+def covariance_of(factor, dim=None):
     """Exactly that of a factor's draws."""
+    dim = dim or factor.num_normals
     rows = np.asarray(factor.transform(np.eye(dim + 1, dim)), np.float64)
     centred = rows[:-1] - rows[-1]
     return centred.T @ centred

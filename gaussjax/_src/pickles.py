@@ -37,6 +37,8 @@ from gaussjax._src.inputs.labels import RowLabels
 from gaussjax._src.inputs.rows import Sheet
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
 from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParameters
+from gaussjax._src.kernels.wrapped import Wrapped
+from gaussjax._src.kriging.trend import Basis
 from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.methods.base import State
@@ -48,14 +50,21 @@ from gaussjax._src.methods.sweep import Sweep
 from gaussjax._src.methods.vecchia import Vecchia
 from gaussjax._src.observations.points import PointValues
 from gaussjax._src.probability.result import Chance, Probability
+from gaussjax._src.roots.circulant import CirculantRoot
+from gaussjax._src.roots.composite import CompositeRoot, NoisyRoot, ProductRoot, Term, WhiteRoot
 from gaussjax._src.roots.dense import DenseRoot
+from gaussjax._src.roots.off_lattice import ExtendedRoot
+from gaussjax._src.roots.rings import RingRoot
 from gaussjax._src.roots.sparse.plan import Group, Plan, rescheduled
 from gaussjax._src.roots.sparse.root import SparseRoot
 from gaussjax._src.runs.factor import Factor
+from gaussjax._src.runs.functions import DrawnTrend, Functions
 from gaussjax._src.runs.results import Estimate, Samples
 from gaussjax._src.runs.segments import Moments
 from gaussjax._src.targets.gaussian import Gaussian
+from gaussjax._src.targets.noise_map import Blueprint, JointRoot
 from gaussjax._src.targets.spec import Spec, Trend
+from gaussjax._src.targets.waves import Waves
 
 FORMAT = 1
 _KIND = "gaussjax kind"
@@ -87,6 +96,7 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Sum": (Sum, "left right"),
     "Product": (Product, "left right"),
     "OnAxes": (OnAxes, "kernel axes"),
+    "Wrapped": (Wrapped, "kernel periods"),
     "Constant": (Constant, "variance toggled=_toggled"),
     "BoundCustom": (BoundCustom, _CUSTOM),
     "WithParameters": (WithParameters, "f axes shapes"),
@@ -119,8 +129,29 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Kronecker": (Kronecker, "tol"),
     "Coordinate": (Coordinate, "steps burn_in order"),
     "Sweep": (Sweep, "tol sweeps block_size"),
-    "Vecchia": (Vecchia, "tol neighbors"),
-    "Factor": (Factor, "method given=_spec root=_root is_default=_is_default error=_error"),
+    "Vecchia": (Vecchia, "tol neighbors follows_tol=_follows_tol"),
+    "Factor": (
+        Factor,
+        "method given=_spec root=_root is_default=_is_default error=_error blueprint=_blueprint "
+        "mean=_mean",
+    ),
+    "Blueprint": (Blueprint, "plans choices has_nugget"),
+    "JointRoot": (JointRoot, "parts width"),
+    "NoisyRoot": (NoisyRoot, "inner spread"),
+    "ProductRoot": (ProductRoot, "whole"),
+    "CompositeRoot": (CompositeRoot, "terms shape grain"),
+    "Term": (Term, "factors parts observed"),
+    "WhiteRoot": (WhiteRoot, "spread count"),
+    "CirculantRoot": (CirculantRoot, "amplitude box"),
+    "RingRoot": (RingRoot, "weights lower spread rings nodes"),
+    "ExtendedRoot": (ExtendedRoot, "lattice nodes earlier weights spread steps"),
+    "Functions": (
+        Functions,
+        "source=_source mean=_mean waves=_waves weights=_weights trend=_trend single=_is_single",
+    ),
+    "Waves": (Waves, "frequencies phases amplitudes"),
+    "DrawnTrend": (DrawnTrend, "basis coefficients names count"),
+    "Basis": (Basis, "centre mixing"),
     "DenseRoot": (DenseRoot, "lower scale live"),
     "SparseRoot": (SparseRoot, "plan deviation root=base lower weights misfit suspect"),
     "Plan": (Plan, "root=base groups steps dim slot_size"),
@@ -212,6 +243,8 @@ def _reduce(item: Any) -> tuple[Any, ...]:
         return operator.add if isinstance(item, Sum) else operator.mul, (_ANY_KERNEL, 0), state
     if isinstance(item, OnAxes):
         return operator.methodcaller("on", 0), (_ANY_KERNEL,), state
+    if isinstance(item, Wrapped):
+        return operator.methodcaller("wrapped", 1), (kernels.Nugget(),), state
     if isinstance(item, Warp):  # and a warp is taken from a fit, which has nothing else
         vars(fit := object.__new__(Fit)).update(warp=item)
         return operator.attrgetter("warp"), (fit,)
@@ -307,7 +340,7 @@ def register(*modules: types.ModuleType) -> None:
     for kind in _NAMES:
         if not issubclass(kind, tuple):
             kind.__setstate__ = _set_state  # type: ignore[attr-defined]
-        if kind in public or kind in (Sum, Product, OnAxes, BoxCox, NormalScores):
+        if kind in public or kind in (Sum, Product, OnAxes, Wrapped, BoxCox, NormalScores):
             copyreg.pickle(kind, _reduce)
     for path, names in _OLD_NAMES.items():
         for name in itertools.accumulate(path.split("."), "{}.{}".format, initial=__package__):

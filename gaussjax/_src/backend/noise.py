@@ -160,6 +160,11 @@ def _normals(pairs: tuple[Array, Array], seed: Seed, dtype: DType) -> Float[Arra
     return normal(seed, *pairs, dtype)
 
 
+def uniform(seed: Seed, first: Count, second: Count, dtype: DType) -> Float[Array, "*shape"]:
+    """Strictly between 0 and 1."""
+    return ((words(seed, first, second)[0] >> 9).astype(dtype) + 0.5) * 2.0**-23
+
+
 def index(seed: Seed, first: Count, second: Count, size: Count) -> Int[Array, "*shape"]:
     """A uniform index below `size`."""
     (word, spare), count = words(seed, first, second), jnp.asarray(size).astype(np.uint32)

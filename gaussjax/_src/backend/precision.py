@@ -254,6 +254,26 @@ class Unrounded:
         return parts[..., 0] + (parts[..., 1] + parts[..., 2])
 
 
+def kept_whole(tree: Any, dtype: DType) -> Any:
+    """With any floats that are wider than `dtype` as `Unrounded` ones."""
+
+    def split(leaf: Any) -> Any:
+        if leaf.dtype != WIDE or dtype == WIDE:
+            return leaf
+        return jax.tree.map(jnp.asarray, Unrounded.of(engine.fetch(leaf), dtype))
+
+    return jax.tree.map(split, tree)
+
+
+def made_whole(tree: Any) -> Any:
+    """The reverse, within a scope that has float64."""
+
+    def whole(node: Any) -> Any:
+        return jnp.asarray(node.whole()) if isinstance(node, Unrounded) else node
+
+    return jax.tree.map(whole, tree, is_leaf=lambda node: isinstance(node, Unrounded))
+
+
 def cast(array: Numbers, dtype: DType) -> Array:
     """On the device in `dtype`. Host arrays are cast there, which needs no compiling."""
     if has_tracer(array):

@@ -5,11 +5,14 @@ meshes. Loops come from here too, since under `shard_map` a carry must start wit
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -159,3 +162,34 @@ def scan(
 ) -> tuple[T, Any]:
     carry = _as_carry(carry, lambda old: body(old, jax.tree.map(lambda x: x[0], rows))[0])
     return jax.lax.scan(body, carry, rows, reverse=reverse)
+
+
+def summed(term: Callable[..., Any], count: Array, fixed: Any, *operands: Array) -> Any:
+    """`Σ term(i, fixed, *operands)` for `i` under a traced `count`, with slopes in either mode.
+
+    A slope is the sum of the terms' Jacobians, so the operands should be a few numbers.
+    """
+
+    @jax.custom_jvp
+    def total(count: Array, fixed: Any, *operands: Array) -> Any:
+        def add(number: Array, old: Any) -> Any:
+            return jax.tree.map(jax.numpy.add, old, term(number, fixed, *operands))
+
+        zeros = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(term, count, fixed, *operands))
+        return fori_loop(np.int32(0), count, add, zeros)
+
+    @functools.partial(total.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moving = [at for at in range(2, len(primals)) if not isinstance(tangents[at], SymbolicZero)]
+
+        def change(value: Array, jacobians: list[Array]) -> Array:
+            steps = (tangents[at][(None,) * value.ndim] for at in moving)
+            parts = (x * step for x, step in zip(jacobians, steps, strict=True))
+            return functools.reduce(
+                operator.add, (x.reshape(*value.shape, -1).sum(-1) for x in parts)
+            )
+
+        value = total(*primals)
+        return value, jax.tree.map(change, value, summed(jax.jacfwd(term, tuple(moving)), *primals))
+
+    return total(count, fixed, *operands)

@@ -16,7 +16,15 @@ from jaxtyping import Bool, Float
 from gaussjax._src.backend.aliases import Numbers
 from gaussjax._src.backend.pytree import namespace
 from gaussjax._src.inputs.coincidence import equal_rows
-from gaussjax._src.kernels.base import AxisNumbers, Combination, Constant, Kernel, OnAxes, Sum
+from gaussjax._src.kernels.base import (
+    AxisNumbers,
+    Combination,
+    Constant,
+    Kernel,
+    OnAxes,
+    Sum,
+    Wrapper,
+)
 from gaussjax._src.kernels.nugget import Nugget
 from gaussjax._src.kernels.parameters import Kind, Parameter
 
@@ -131,7 +139,7 @@ class _Tree(NamedTuple):
 
 
 def _read_tree(kernel: Kernel, slots: list[Slot], first: int = 0) -> _Tree:
-    if isinstance(kernel, OnAxes):
+    if isinstance(kernel, OnAxes | Wrapper):
         return _read_tree(kernel.kernel, slots, first)
     if not isinstance(kernel, Combination):
         own = [slot for slot in slots if slot.leaf == first and slot.kind in _MULTIPLIERS]

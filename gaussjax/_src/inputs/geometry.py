@@ -25,16 +25,22 @@ _OUTLYING = 16  # in quartile ranges; a centre so far off costs the rest four bi
 
 
 @public
-def latlon(lat: ArrayInput, lon: ArrayInput) -> Float[np.ndarray, "d 3"]:
+def latlon(lat: ArrayInput | Grid, lon: ArrayInput | None = None) -> Float[np.ndarray, "d 3"]:
     """Turn degrees into `(d, 3)` kilometres on a sphere of radius 6371.
 
     Distances between the results are chords, so any kernel valid in three dimensions is valid on
     the globe. The result is float64 NumPy, so that nothing is rounded before centring.
 
     Args:
-        lat: Latitudes, from -90 to 90. Arrays of any shape are flattened.
+        lat: Latitudes, from -90 to 90. Arrays of any shape are flattened. Or else a `Grid`, whose
+            axes of latitude and longitude are found by their names. Its points come in its own
+            order, with any other axes, such as days, as further columns.
         lon: Longitudes of the same shape, in any range: -180 to 180, 0 to 360 or beyond.
     """
+    if isinstance(lat, Grid) != (lon is None):
+        raise ValueError("lon: give latitudes and longitudes, or else a Grid of them alone.")
+    if isinstance(lat, Grid):
+        return _on_globe(lat)
     if has_tracer(lat, lon):
         raise ValueError("lat and lon are traced. Call latlon outside jit and pass its result in.")
     lat, lon = _paired(lat, lon)
@@ -58,6 +64,17 @@ def latlon(lat: ArrayInput, lon: ArrayInput) -> Float[np.ndarray, "d 3"]:
     east = np.radians(np.round(lon % 360, 11) % 360)
     unit = [ring * np.cos(east), ring * np.sin(east), np.sin(np.radians(lat))]
     return EARTH_RADIUS_KM * np.stack(unit, axis=1)
+
+
+def _on_globe(grid: Grid) -> Float[np.ndarray, "d q"]:
+    names = list(grid.axes)
+    north, east = ([_says(x, angle) for x in names] for angle in (_LATITUDE, _LONGITUDE))
+    if sum(north) != 1 or sum(east) != 1 or north == east:
+        raise ValueError(
+            f"lat: the Grid's axes are {names}. Name one lat or latitude, and one lon or longitude."
+        )
+    points, angles = grid.points(), [north.index(True), east.index(True)]
+    return np.hstack([latlon(*points[:, angles].T), np.delete(points, angles, axis=1)])
 
 
 def _paired(lat: Any, lon: Any) -> tuple[Any, Any]:
@@ -208,7 +225,7 @@ def _shaped(points: Numbers, axes: int | None) -> Float[Numbers, "d q"]:
         if axes >= 3 and columns == axes - 1:
             hint += (
                 " If the first were made by latlon, make these so too: for a Grid of latitudes and "
-                "longitudes, gaussjax.latlon(*grid.points().T). grid.label shapes the results."
+                "longitudes, gaussjax.latlon(grid). grid.label shapes the results."
             )
         raise ValueError(
             f"points has shape {shape}, but the target's points have {axes} coordinates. "

@@ -75,7 +75,7 @@ class Distinct(NamedTuple):
         count, steps = math.prod(sizes), strides(sizes)
         table = np.array(found, np.int64).reshape(len(sets), len(seen))
         observed, is_other = np.array(steps, np.int64) @ table, table.min(0, initial=0) < 0
-        others = _numbered_apart(seen, is_other, observed, count)
+        others = numbered_apart(seen, is_other, observed, count)
         parts = tuple(rank * step for rank, step in zip(ranks, steps, strict=True))
         return cls(sets, others, Numbering(count + len(others), parts, observed))
 
@@ -89,7 +89,7 @@ class Distinct(NamedTuple):
         return np.vstack([own, self.others])
 
 
-def _numbered_apart(
+def numbered_apart(
     seen: Places, is_other: np.ndarray, numbers: Int[np.ndarray, " n"], start: int
 ) -> Places:
     """The distinct places of some rows, whose `numbers` are set to count from `start`."""
@@ -175,7 +175,7 @@ def lattice_of(sites: SiteColumns, spacings: list[Spacing], margins: Sequence[in
     nearest, jumps = nearest + before, np.array(strides(shape.tolist()), np.int64)
     is_on &= ((nearest >= 0) & (nearest < shape)).all(1)
     observed = np.where(is_on[:, None], nearest, 0).astype(np.int64) @ jumps
-    others = _numbered_apart(seen, ~is_on, observed, shape.prod()) - start + before * steps
+    others = numbered_apart(seen, ~is_on, observed, shape.prod()) - start + before * steps
     parts = tuple(
         (np.rint(each.position(column)).astype(np.int64) + offset) * jump
         for each, column, offset, jump in zip(spacings, sites.columns, before, jumps, strict=True)

@@ -7,7 +7,7 @@ A kernel is a tree: sums, products and choices of axes, over leaves. A leaf decl
 import abc
 import copy
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from gaussjax._src.backend import precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
 from gaussjax._src.backend.closure import PairFunction
 from gaussjax._src.backend.exceptions import public, warn
-from gaussjax._src.backend.pytree import PyTree, has_tracer
+from gaussjax._src.backend.pytree import PyTree, has_tracer, take
 from gaussjax._src.inputs import coincidence, labels, parse
 from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.inputs.parse import as_numbers, working_dtype
@@ -48,6 +48,19 @@ class Kernel(PyTree, abc.ABC):
     def on(self, *axes: int) -> "Kernel":
         """This kernel on those columns of the points only, counted from 0."""
         return OnAxes(self, axes)
+
+    @public
+    def wrapped(self, period: ArrayInput) -> "Kernel":
+        """This stationary kernel in a periodic box: its sum over all shifts by the periods.
+
+        It is scaled to keep its variance. A lattice that fills the periods needs no padding.
+
+        Args:
+            period: A scalar, or one for each axis, with `inf` for an axis that does not wrap.
+        """
+        from gaussjax._src.kernels.wrapped import Wrapped  # which is built on this class
+
+        return Wrapped(self, period)
 
     def free(self, *names: str) -> "Kernel":
         """The same kernel, with those parameters fitted by `fit`, in all terms that have them."""
@@ -166,6 +179,10 @@ class Kernel(PyTree, abc.ABC):
     def _terms(self) -> list["Kernel"]:
         """The kernels that it is the sum of. Each is the product of its leaves."""
         return [self]
+
+    def _factors(self, axes: AxisNumbers) -> list[tuple["Kernel", AxisNumbers]]:
+        """What a term is the product of, with their columns: its leaves, but wrappers whole."""
+        return [(self, axes)]
 
     def _bind(self, axes: int, dtype: DType) -> "Kernel":
         return self._mapped(lambda leaf, own: leaf._bound(len(own), dtype), tuple(range(axes)))
@@ -324,6 +341,9 @@ class Product(Combination):
     def _terms(self) -> list[Kernel]:
         return [Product(a, b) for a in self.left._terms() for b in self.right._terms()]
 
+    def _factors(self, axes: AxisNumbers) -> list[tuple[Kernel, AxisNumbers]]:
+        return self.left._factors(axes) + self.right._factors(axes)
+
     def __repr__(self) -> str:
         return f"{self.left!r} * {self.right!r}"
 
@@ -366,6 +386,28 @@ class OnAxes(Kernel):
     def _terms(self) -> list[Kernel]:
         return [OnAxes(term, self.axes) for term in self.kernel._terms()]
 
+    def _factors(self, axes: AxisNumbers) -> list[tuple[Kernel, AxisNumbers]]:
+        return self.kernel._factors(tuple(axes[at] for at in self.axes))
+
     def __repr__(self) -> str:
         inner = f"({self.kernel!r})" if isinstance(self.kernel, Product) else repr(self.kernel)
         return f"{inner}.on({', '.join(map(str, self.axes))})"
+
+
+class Wrapper(Kernel):
+    """A kernel that is made from another, and is neither its sum nor its product with any."""
+
+    kernel: Kernel
+
+    def _mapped(self, change: Callable[[Kernel, AxisNumbers], Kernel], axes: AxisNumbers) -> Kernel:
+        return self._with_parts(kernel=self.kernel._mapped(change, axes))
+
+    def _with_parts(self, **parts: Any) -> Self:
+        vars(node := copy.copy(self)).update(parts)
+        return node
+
+
+def at_lag(kernel: Kernel, lag: Float[Array, " q"]) -> Scalar:
+    """Of a stationary kernel that is ready to work."""
+    a, b = (take(kernel._features(Coordinates(x[None], x[None])), 0) for x in (lag, 0 * lag))
+    return kernel._pair(a, b).astype(lag.dtype)

@@ -81,7 +81,7 @@ class Matern(Stationary):
 
     def _ready(self, dtype: DType) -> Kernel:
         is_tabulated = self._known_nu is not None and not self._has_closed_form
-        return TabulatedMatern(self, dtype) if is_tabulated else self
+        return Stationary._ready(TabulatedMatern(self, dtype) if is_tabulated else self, dtype)
 
     def _correlation(self, squared: Scalar) -> Scalar:
         nu = self._known_nu

@@ -21,7 +21,7 @@ class Kind(enum.Enum):
     VARIANCE = enum.auto()  # zero or more; it multiplies the kernel
     MATRIX = enum.auto()  # positive semi-definite; it multiplies the kernel
     SHAPE = enum.auto()  # a number within limits
-    ROTATION = enum.auto()  # None, an angle or an orthogonal matrix
+    ROTATION = enum.auto()  # None, an angle or an invertible matrix
 
 
 class Parameter(NamedTuple):
@@ -101,10 +101,13 @@ def _as_rotation(value: ArrayInput) -> Numbers:
     if rotation.shape != rotation.shape[:1] * 2:
         raise ValueError(f"rotation has shape {rotation.shape}. Give an angle or a square matrix.")
     if not has_tracer(rotation):
-        product = rotation.T @ rotation
-        if not np.allclose(product, np.eye(len(rotation)), atol=1e-3):
+        # The axes may be in any units, and the directions of any length.
+        balanced = np.asarray(rotation, np.float64)
+        for axis in (1, 0) * 8:
+            balanced = balanced / np.maximum(np.abs(balanced).max(axis, keepdims=True), 1e-300)
+        if np.linalg.svd(balanced, compute_uv=False)[-1] < 1e-9:
             raise ValueError(
-                "rotation is not orthogonal. Its columns must be perpendicular unit vectors; "
-                "put any stretching in length_scale."
+                "rotation is singular. Its columns are the directions, so none may be zero or a "
+                "combination of the others."
             )
     return rotation

@@ -13,12 +13,14 @@ from jaxtyping import Array, Float
 from gaussjax._src.backend import engine
 from gaussjax._src.backend.aliases import ArrayInput, DType, Numbers, Points, Real, Scalar, Sites
 from gaussjax._src.backend.products import matmul
+from gaussjax._src.backend.pytree import has_tracer
 from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.kernels.base import Embedding, Kernel
 from gaussjax._src.kernels.parameters import VARIANCE, Kind, Parameter, Traits
 
 # Up to here each axis is an array of its own, which XLA vectorises far better than a reduction.
 _MAX_UNROLLED_AXES = 32
+_ROUNDED_ROTATION = 1e-3  # from orthogonal, as one that is typed to three decimals is
 
 
 @jax.custom_jvp
@@ -93,7 +95,7 @@ class Stationary(Kernel):
     def _features(self, coordinates: Coordinates) -> Sites:
         points = coordinates.centred
         if self.rotation is not None:
-            points = matmul(points, _axes(self.rotation, points.shape[1]))
+            points = matmul(points, _readers(self.rotation, points.shape[1]))
         # XLA turns a division by a constant into this, so jit then changes no rounding.
         scaled = points * (1 / self.length_scale.reshape(1, -1))
         # A product fused into a difference is not rounded, and would part a point from itself.
@@ -107,13 +109,34 @@ class Stationary(Kernel):
     def _embedding(self, points: Points, fineness: int) -> Embedding:
         scales = rounded_scales(self.length_scale, fineness).reshape(1, -1)
         if self.rotation is not None:
-            grain = scales.min() / scales.max() / (2 * fineness)
-            axes = jnp.round(_axes(self.rotation, points.shape[1]) / grain) * grain
-            points = matmul(points, axes)
+            readers = _readers(self.rotation, points.shape[1])
+            # Each is rounded by less than moves the longest direction by a part of its own scale.
+            reach = self._extents(points.shape[1], scales)[:, None]
+            sizes = reach if self.rotation.ndim else scales.max()
+            grain = (scales if self.rotation.ndim else scales.min()) / sizes / (2 * fineness)
+            grain = rounded_scales(grain, 1) if self.rotation.ndim else grain
+            points = matmul(points, jnp.round(readers / grain) * grain)
         return points / scales
 
     def _traits(self) -> Traits:
-        return Traits(isotropic=np.size(self.length_scale) == 1)
+        return Traits(isotropic=np.size(self.length_scale) == 1 and np.ndim(self.rotation) < 2)  # type: ignore[arg-type]
+
+    def _ready(self, dtype: DType) -> Kernel:
+        """A rotation whose entries were rounded is read as the orthogonal one that was meant."""
+        if np.ndim(self.rotation) < 2 or has_tracer(self.rotation):  # type: ignore[arg-type]
+            return self
+        given = np.asarray(self.rotation, np.float64)
+        readers = np.linalg.inv(given).T
+        is_near = np.allclose(given.T @ given, np.eye(len(given)), atol=_ROUNDED_ROTATION)
+        is_sheared = ((given == 0) & (readers != 0)).any()
+        return self._with("rotation", readers) if is_near and not is_sheared else self
+
+    def _extents(self, axes: int, scales: Numbers | None = None) -> Float[Array, " q"]:
+        """How far along each axis a lag of one length scale can reach."""
+        scales = (self.length_scale if scales is None else scales).reshape(1, -1)
+        turned: Numbers = jnp.eye(axes, dtype=scales.dtype)
+        turned = turned if self.rotation is None else directions(self.rotation, axes)
+        return jnp.sqrt(jnp.sum((turned * scales) ** 2, axis=1))
 
 
 def rounded_scales(scales: Float[Numbers, "*q"], fineness: int) -> Float[Array, "*q"]:
@@ -129,7 +152,12 @@ def by_extent(points: Points) -> Embedding:
     return points / jnp.where(extent > 0, extent, 1)
 
 
-def _axes(rotation: Numbers, count: int) -> Float[Numbers, "q q"]:
+def _readers(rotation: Numbers, count: int) -> Float[Numbers, "q q"]:
+    """Its columns give a point's coordinates along the directions."""
+    return jnp.linalg.inv(rotation).T if rotation.ndim else directions(rotation, count)
+
+
+def directions(rotation: Numbers, count: int) -> Float[Numbers, "q q"]:
     """The principal axes, as columns."""
     if rotation.ndim:
         return rotation
@@ -145,7 +173,8 @@ class Exponential(Stationary):
         length_scale: A positive scalar, or one for each axis.
         variance: The covariance at distance zero.
         rotation: Where the length scales point. An angle in radians turns the first axis towards
-            the second; an orthogonal `(q, q)` matrix has the directions as its columns.
+            the second. Any invertible `(q, q)` matrix has the directions as its columns, and each
+            length scale counts in its column's length. A shear in time is a field that drifts.
     """
 
     def _correlation(self, squared: Scalar) -> Scalar:

@@ -24,6 +24,7 @@ from gaussjax._src.backend.aliases import (
     Fields,
     Key,
     Numbers,
+    Real,
     Seed,
     Vector,
 )
@@ -34,9 +35,10 @@ from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.request import Request, Status
-from gaussjax._src.roots.base import TriangularRoot
+from gaussjax._src.roots.base import Root
 from gaussjax._src.targets.gaussian import Gaussian, as_prior
 from gaussjax._src.targets.model import Law, Model
+from gaussjax._src.targets.noise_map import Blueprint
 from gaussjax._src.targets.working_precision import model_for, with_model
 
 _NO_STEPS = (
@@ -177,9 +179,12 @@ class Method(abc.ABC):
         """None if it should not be the default for this."""
         return None
 
-    def _root(self, model: Model) -> tuple[TriangularRoot, "Report"]:
-        """What a `Factor` holds."""
-        raise ValueError(f"method: {self!r} has no square factor. Use Cholesky() or Vecchia().")
+    def _root(self, model: Model, blueprint: Blueprint | None = None) -> "Built":
+        """What a `Factor` holds: as it sees fit, or by the `blueprint` of an earlier one."""
+        raise ValueError(
+            f"method: {self!r} is a chain, and has no factor. Use Cholesky(), Vecchia(), "
+            "Circulant() or Kronecker()."
+        )
 
     def _at_work(self, request: Request) -> "Sampler[Any]":
         if obstacle := self._obstacle(request):
@@ -204,6 +209,13 @@ class Report(NamedTuple):
     traced_size: Callable[[], Numbers | None] = lambda: None
 
 
+class Built(NamedTuple):
+    root: Root  # with any noise. A posterior's may be of the observed sites too
+    report: Report
+    blueprint: Blueprint | None = None
+    misses_nugget: Real = False  # since the blueprint had no place for it
+
+
 class Sampler(abc.ABC, Generic[Position]):
     """A method at work on a request. The host drives it, a short piece at a time."""
 
@@ -219,9 +231,9 @@ class Sampler(abc.ABC, Generic[Position]):
     def start(self, first: int = 0, like: Position | None = None) -> Position:
         """Chains numbered from `first`. They repeat the burn-in of `like`, if given."""
 
-    def start_ready(self) -> Position:
+    def start_ready(self, first: int = 0) -> Position:
         """Chains that are ready to draw, by one traceable computation."""
-        return self.start()
+        return self.start(first)
 
     def at(self, position: Position) -> "Sampler[Any]":
         """The sampler whose position that is, which may have taken over from another."""

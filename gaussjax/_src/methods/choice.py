@@ -84,6 +84,17 @@ def _by_offer(
     return ranked
 
 
+def _plain_choice(request: Request, draws: int) -> Method | None:
+    """A method with a firm offer, which a look at how hard the target is would take longer than."""
+    method, offer = _by_offer(request, workload(request.model, draws, may_look=False))[0]
+    return method if offer.is_firm or offer.seconds <= 0 else None
+
+
+def first_choice(request: Request, draws: int) -> Method:
+    """What the default would begin with."""
+    return _plain_choice(request, draws) or _by_offer(request, workload(request.model, draws))[0][0]
+
+
 @dataclass(frozen=True)
 class Leg:
     """Where a `Relay` has got to."""
@@ -110,10 +121,7 @@ class Relay(BurnsIn[Leg]):
         self.default_draws, self.least_draws = first.default_draws, first.least_draws
 
     def _choose(self) -> str:
-        request = self.request
-        # A look at how hard the target is would take longer than a method with a firm offer.
-        method, offer = _by_offer(request, workload(request.model, self._draws, may_look=False))[0]
-        if offer.is_firm or offer.seconds <= 0:
+        if method := _plain_choice(self.request, self._draws):
             with contextlib.suppress(SingularError):
                 self._sampler(name := type(method).__name__)
                 return name
@@ -174,7 +182,7 @@ class Relay(BurnsIn[Leg]):
             return None
         name = following or closest
         change = f"{name} took over from {leg.name}: {reason}"
-        start = self._sampler(name, tried).start()
+        start = self._sampler(name, tried).start(leg.position.first)
         return Leg(name, start, tuple(tried.items()), change, is_final=following is None)
 
     def start(self, first: int = 0, like: Leg | None = None) -> Leg:

@@ -19,12 +19,12 @@ from gaussjax._src.linalg.accuracy import uniform_error
 from gaussjax._src.linalg.costs import EXACT_SITES, Workload
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.padding import Padding
-from gaussjax._src.methods.base import Method, Offer, Report, Sampler, Turn
+from gaussjax._src.methods.base import Built, Method, Offer, Report, Sampler, Turn
 from gaussjax._src.methods.integrand import MOST_TERMS, Integrand, Sums, Tally
 from gaussjax._src.methods.request import Request, Stream
-from gaussjax._src.roots.base import TriangularRoot
 from gaussjax._src.roots.dense import DenseRoot, dense_seconds, factorise, fits, require_room
 from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.noise_map import Blueprint
 from gaussjax._src.targets.working_precision import widened
 
 # Twice what a factor needs, which leaves half of the free memory to the user.
@@ -58,8 +58,8 @@ class Cholesky(Method):
             return None
         return Offer(0.0 if work.dim <= EXACT_SITES else self._seconds(work), is_exact=True)
 
-    def _root(self, model: Model) -> tuple[TriangularRoot, Report]:
-        return dense_root(model).astype(model.spec.dtype), _EXACT
+    def _root(self, model: Model, blueprint: Blueprint | None = None) -> Built:
+        return Built(dense_root(model), _EXACT)
 
     def _sampler(self, request: Request) -> "CholeskySampler":
         return CholeskySampler(request)

@@ -75,7 +75,7 @@ class DirectSampler(BurnsIn[DirectPosition[Work]]):
 
     def restore(self, fields: Fields) -> DirectPosition[Work]:
         if "bias" not in fields:
-            return self.start()
+            return self.start(fields["first"])
         return DirectPosition(self._remade(fields), fields["first"], fields["kept"], fields["bias"])
 
     def _complaint(self, position: DirectPosition[Work], error: Error) -> str | None:

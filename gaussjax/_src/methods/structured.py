@@ -22,7 +22,7 @@ from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.base import Method, Offer, Report, State, Turn, warn_of, with_mean
+from gaussjax._src.methods.base import Built, Method, Offer, Report, State, Turn, warn_of, with_mean
 from gaussjax._src.methods.direct import DirectPosition, DirectSampler, coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Status
@@ -30,6 +30,8 @@ from gaussjax._src.roots.composite import CompositeRoot, Draws, flipped
 from gaussjax._src.targets.approximation import as_error
 from gaussjax._src.targets.assembly import Assembler, Assembly, OverBudgetError
 from gaussjax._src.targets.factor_roots import node_seconds
+from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.noise_map import Blueprint, noise_free_root, with_noise
 from gaussjax._src.targets.refinement import DEFAULT_TOL
 from gaussjax._src.targets.structure import MOST_AXES, Structure, has_known_sites, structure_of
 
@@ -119,6 +121,19 @@ class Structured(Method):
     def _assembler(self, request: Request) -> Assembler:
         return Assembler(request.model, self.tol, self._prefers_fft)
 
+    def _root(self, model: Model, blueprint: Blueprint | None = None) -> Built:
+        sampler = self._at_work(request := Request(model, np.zeros(2, np.uint32), 1))
+        if blueprint is None or not blueprint.choices:
+            position = sampler.start_ready()
+            assembly, report = position.work, sampler.report(position)
+        else:
+            assembly = self._assembler(request).remade(blueprint.fields())
+            report = Report(assembly.parts.error, self, traced_size=assembly.parts.size_of_factors)
+        root = noise_free_root(assembly.parts)
+        blueprint = blueprint or Blueprint.of(assembly, root)
+        root, is_lost = with_noise(model, root, blueprint.has_nugget)
+        return Built(root, report, blueprint, is_lost)
+
     def _sized_step(self, request: Request, state: State) -> tuple[Array, Numbers | None]:
         sampler = self._at_work(request)
         position = sampler.start_ready()
@@ -134,8 +149,9 @@ class Circulant(Structured):
     """Draws by FFT, for a stationary kernel on sites of an evenly spaced lattice.
 
     The sites may be a `Grid`, or rows in any order, with gaps and with rounded coordinates, on one
-    to four axes. Observations may lie anywhere. In a sum or a product, each part that has no
-    lattice gets a dense or a sparse root.
+    to four axes; or, for an isotropic kernel, on circles of latitude with even longitudes.
+    Observations may lie anywhere. In a sum or a product, each part that has neither gets a dense or
+    a sparse root.
 
     Args:
         tol: Pad the lattice until `error.max` and `error.local` are at most this. If no torus of
@@ -148,7 +164,7 @@ class Circulant(Structured):
 
     def _lack(self, structure: Structure) -> str | None:
         factors = structure.correlated
-        if not factors or any(factor.spacings for factor in factors):
+        if not factors or any(factor.has_fft for factor in factors):
             return None
         if all(factor.projection.places == 1 for factor in factors):
             return None
@@ -161,7 +177,8 @@ class Circulant(Structured):
             return f"works on at most {MOST_AXES} axes at once, and this kernel has more."
         return (
             "needs sites on an evenly spaced lattice, to within a twentieth of a step, that fill "
-            "at least a 64th of it. These are uneven or scattered; a Grid of even axes would do."
+            "at least a 64th of it. These are uneven or scattered; a Grid of even axes would do, "
+            "or on the globe, circles of latitude with an isotropic kernel."
         )
 
     def _is_worth_a_bid(self, structure: Structure) -> bool:
@@ -197,7 +214,7 @@ class Kronecker(Structured):
     def _is_worth_a_bid(self, structure: Structure) -> bool:
         """A sparse root of nearly every site, for each term, is no gain on one for all."""
         sites = math.prod(structure.shape)
-        return all(2 * x.projection.places <= sites or x.spacings for x in structure.correlated)
+        return all(2 * x.projection.places <= sites or x.has_fft for x in structure.correlated)
 
 
 def _is_not_too_sparse(structure: Structure) -> bool:
@@ -216,8 +233,8 @@ class StructuredSampler(DirectSampler[Any]):
     def _begin(self) -> None:
         return None
 
-    def start_ready(self) -> Position:
-        return DirectPosition(self.assembler.finished(), bias=0.0)
+    def start_ready(self, first: int = 0) -> Position:
+        return DirectPosition(self.assembler.finished(), first, bias=0.0)
 
     def start_exactly(self, draw: Callable[[Covariance], Columns]) -> Position:
         raise ValueError(

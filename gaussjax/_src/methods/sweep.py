@@ -139,9 +139,9 @@ class SweepSampler(BurnsIn[SweepPosition]):
     def start_exactly(self, draw: Callable[[Covariance], Columns]) -> SweepPosition:
         return replace(self.start(), values=self.chain.sweeper.to_rows(draw(self.chain.swept())))
 
-    def start_ready(self) -> SweepPosition:
-        position = self.start()
-        values = self.chain.sweep_from_zero(position.burn_in)
+    def start_ready(self, first: int = 0) -> SweepPosition:
+        position = self.start(first)
+        values = self.chain.sweep_from_zero(position.burn_in, first)
         return replace(position, values=values, sweep=position.burn_in)
 
     def is_ready(self, position: SweepPosition) -> bool:
@@ -262,11 +262,11 @@ class BlockChain:
             probes.require_tame(_wildest_row(self.system, values))
         return values, block
 
-    def sweep_from_zero(self, sweeps: int) -> Rows:
+    def sweep_from_zero(self, sweeps: int, first: int) -> Rows:
         """Whole sweeps, as one traceable computation."""
 
         def sweep(number: Array, values: Rows) -> Rows:
-            return self.sweeper.sweep((values, None), number, self.noise(number))[0]
+            return self.sweeper.sweep((values, None), number, self.noise(number, first))[0]
 
         return primitives.fori_loop(0, sweeps, sweep, self.zeros())
 

@@ -15,16 +15,16 @@ from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.base import Method, Offer, Report, State, warn_of
+from gaussjax._src.methods.base import Built, Method, Offer, Report, State, warn_of
 from gaussjax._src.methods.direct import DirectPosition, DirectSampler, coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Status, Stream
-from gaussjax._src.roots.base import TriangularRoot
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 from gaussjax._src.roots.sparse.plan import Plan, from_tables, to_tables
 from gaussjax._src.roots.sparse.refine import MOST_NEIGHBOURS, sparse_seconds
 from gaussjax._src.targets.approximation import Approximation, as_error
 from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.noise_map import Blueprint, may_have_nugget, with_noise
 from gaussjax._src.targets.refinement import DEFAULT_TOL, Refinement, Refiner
 
 # Finding the bias takes a second root and draws from both, and is this many times slower.
@@ -43,13 +43,16 @@ class Vecchia(Method):
             most this. If that is out of reach, the run ends with a `ConvergenceWarning`.
         neighbors: A fixed number of neighbours in place of `tol`, as `jit`, `vmap` and `grad` need.
             A block shares them, so 256 cost about what 30 for each site do elsewhere. `error` is
-            then measured when first read. Without it, `step` takes 256 for a traced target.
+            then measured when first read. Without it, `step` takes 256 for a traced target. A
+            result's `method` shows the most that any block had. Passed back, it gives the same
+            draws; or under `jit`, so many neighbours to every block.
     """
 
     tol: float = DEFAULT_TOL
     neighbors: int | None = None
 
     _needs_patience, _validity_work = True, 0
+    _follows_tol = False  # though it shows its `neighbors`, as a result's does
 
     def __post_init__(self) -> None:
         count = None if self.neighbors is None else parse.as_count("neighbors", self.neighbors)
@@ -69,9 +72,18 @@ class Vecchia(Method):
     def _offer(self, request: Request, work: Workload) -> Offer:
         return Offer(self._seconds(work) * (_BIAS_CHECK if request.bias_limit < math.inf else 1))
 
-    def _root(self, model: Model) -> tuple[TriangularRoot, Report]:
-        latest, report = self._approximate(model)
-        return latest.root.trimmed(), report
+    def _root(self, model: Model, blueprint: Blueprint | None = None) -> Built:
+        if blueprint is None:
+            latest, report = self._approximate(model)
+        else:
+            latest = Approximation.on(model, blueprint.plans[0])
+            report = Report(latest.error, self)
+        root = latest.root.trimmed()
+        if not model.conditioned:
+            return Built(root, report)
+        blueprint = blueprint or Blueprint((root.plan,), (), may_have_nugget(model))
+        noisy, is_lost = with_noise(model, root, blueprint.has_nugget)
+        return Built(noisy, report, blueprint, is_lost)
 
     def _approximate(self, model: Model) -> tuple[Approximation, Report]:
         sampler = self._at_work(Request(model, np.zeros(2, np.uint32), 1))
@@ -110,20 +122,19 @@ class VecchiaSampler(DirectSampler[Refinement]):
                 "method: under jit, vmap or grad the work must be fixed, and tol decides it as the "
                 "run goes. Pass Vecchia(neighbors=m); an ordinary call's result.method gives the m."
             )
-        self.options, self.is_measured = method, method.neighbors is None
-        self.refiner = Refiner(
-            self.model, method.tol, method.neighbors, request.mesh, request.patience
-        )
+        fixed = None if method._follows_tol and not request.is_traced else method.neighbors
+        self.options, self.is_measured = method, fixed is None
+        self.refiner = Refiner(self.model, method.tol, fixed, request.mesh, request.patience)
 
     def _begin(self) -> Refinement:
         return self.refiner.start()
 
-    def start_ready(self) -> Position:
+    def start_ready(self, first: int = 0) -> Position:
         if self.request.is_traced:
             count = self.options.neighbors or NEIGHBOURS
             latest = Approximation.traced(self.model, count, self.request.mesh)
-            return DirectPosition(Refinement(latest=latest, is_done=True), bias=0.0)
-        position = self.start()
+            return DirectPosition(Refinement(latest=latest, is_done=True), first, bias=0.0)
+        position = self.start(first)
         while not self.is_ready(position):
             position = self.burn(position)
         return position
@@ -147,7 +158,7 @@ class VecchiaSampler(DirectSampler[Refinement]):
     def _bias(self, work: Refinement) -> float:
         """How far half the neighbours move it: no less, so long as halving them doubles it."""
         request, ours = self.request, work.finished
-        if not (self.is_measured and request.bias_limit < math.inf and len(ours.root.misfit)):
+        if not (work.sizes and request.bias_limit < math.inf and len(ours.root.misfit)):
             return 0.0
         poorer = Approximation.on(self.model, _halved(jax.device_get(ours.root.plan)), request.mesh)
 
@@ -158,7 +169,7 @@ class VecchiaSampler(DirectSampler[Refinement]):
 
     def shortfall(self, position: Position) -> str | None:
         state, tol = position.work, self.options.tol
-        if not (state.is_done and self.is_measured):
+        if not (state.is_done and state.sizes):
             return None
         cause = "cost more than sweeps" if state.is_over_budget else "not do"
         more = f", and more neighbours would {cause}"
@@ -180,11 +191,11 @@ class VecchiaSampler(DirectSampler[Refinement]):
         state = position.work
         if state.latest is None:
             return Report(Error.unknown, self.options)
-        if not self.is_measured:
+        if not state.history:
             return Report(state.latest.error, self.options)
         count = max(group.neighbours.shape[1] for group in state.latest.root.plan.groups)
         error = as_error(np.array(state.history), self.model.spec.dtype)
-        used = replace(self.options, neighbors=count)
+        vars(used := replace(self.options, neighbors=count)).update(_follows_tol=True)
         return Report(lambda: error, used, self._complaint(position, error))
 
     def _lack(self, position: Position, error: Error) -> str | None:

@@ -104,7 +104,7 @@ class Root(abc.ABC):
 
 
 class TriangularRoot(Root):
-    """Square, and triangular in some order of the sites, so that it offers a density."""
+    """Triangular in some order of the sites or of the waves, so that it offers a density."""
 
     @abc.abstractmethod
     def whiten(self, vectors: Columns) -> Columns:

@@ -9,6 +9,7 @@ every lag, and so the exact error. `torus.py` says how the kernel is laid on the
 import functools
 import itertools
 import math
+import operator
 from typing import NamedTuple
 
 import jax
@@ -16,15 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gaussjax._src.backend import engine, fourier
+from gaussjax._src.backend import engine, fourier, noise
 from gaussjax._src.backend.aliases import Columns, DType, Numbers, Real, Scalar, Vector
-from gaussjax._src.backend.pytree import record, static, without_gradient
-from gaussjax._src.roots.base import Root
+from gaussjax._src.backend.pytree import padded, record, static, without_gradient
+from gaussjax._src.roots.base import TriangularRoot
 from gaussjax._src.roots.torus import LagKernel, Shape, Torus, Wrap, nodes_at, wrapped
 
 
 @record
-class CirculantRoot(Root):
+class CirculantRoot(TriangularRoot):
+    """A box may be longer than a periodic torus. One that is the whole torus can be whitened."""
+
     amplitude: Float[Array, "*torus"]
     box: Shape = static()
 
@@ -41,14 +44,39 @@ class CirculantRoot(Root):
         return jnp.full(self.dim, jnp.linalg.norm(self.amplitude.ravel()))
 
     def colour(self, normals: Float[Array, "width k"]) -> Columns:
-        noise = normals.T.reshape(-1, *self.amplitude.shape)
-        return _hartley(noise * self.amplitude[None], self.box).reshape(len(noise), -1).T
+        fields = normals.T.reshape(-1, *self.amplitude.shape)
+        inside = tuple(map(min, self.box, self.amplitude.shape))
+        fields = _hartley(fields * self.amplitude[None], inside)
+        if inside != self.box:
+            fields = jnp.pad(
+                fields, [(0, 0), *((0, x) for x in np.subtract(self.box, inside))], "wrap"
+            )
+        return fields.reshape(len(fields), -1).T
 
     def colour_transposed(self, vectors: Columns) -> Float[Array, "width k"]:
         torus = self.amplitude.shape
-        padding = [(0, 0), *((0, all - own) for all, own in zip(torus, self.box, strict=True))]
-        fields = jnp.pad(vectors.T.reshape(-1, *self.box), padding)
+        laps = [(-(-own // side), side) for own, side in zip(self.box, torus, strict=True)]
+        fields = vectors.T.reshape(-1, *self.box)
+        fields = padded(jnp.asarray(fields), len(fields), *map(math.prod, laps))
+        fields = fields.reshape(-1, *np.ravel(laps)).sum(tuple(range(1, 2 * len(torus), 2)))
         return (_hartley(fields, torus) * self.amplitude[None]).reshape(len(fields), -1).T
+
+    def whiten(self, vectors: Columns) -> Columns:
+        sizes = jnp.where(self.amplitude > 0, self.amplitude * self.width, np.inf)
+        fields = _hartley(vectors.T.reshape(-1, *self.box), self.box) / sizes[None]
+        return fields.reshape(len(fields), -1).T
+
+    def pivots(self) -> Vector:
+        return self.amplitude.ravel() * self.width**0.5 / self.deviation
+
+    @property
+    def fits_its_torus(self) -> bool:
+        return all(map(operator.le, self.box, self.amplitude.shape))
+
+    def with_nugget(self, nugget: Scalar) -> "CirculantRoot":
+        """Of independent noise at each node of the torus."""
+        squares = self.amplitude**2 + nugget.astype(self.dtype) / self.width
+        return CirculantRoot(noise.deviation_of(squares), self.box)
 
 
 def _unfolded(own: Array, mirrored: Array, torus: Shape, box: Shape) -> Float[Array, "k ..."]:
@@ -98,7 +126,10 @@ def embed(
 
     def found_at(lags: Int[Array, "*n q"]) -> Float[Array, "*n"]:
         index = jnp.moveaxis(lags, -1, 0)
-        within = (jnp.where(at < 0, at + size, at) for at, size in zip(index, shape, strict=True))
+        within = (
+            at % size if own > size else jnp.where(at < 0, at + size, at)
+            for at, size, own in zip(index, shape, box, strict=True)
+        )
         return found.at[tuple(within)].get(mode="promise_in_bounds")
 
     def errors(lags: Int[Array, "n q"]) -> Float[Array, " n"]:
@@ -136,7 +167,8 @@ def embed_best(
     dtype: DType,
 ) -> tuple[Embedded, Int[Array, ""]]:
     """By the first wrap whose error is small enough, or else the best. This may be traced."""
-    found = [embed.plain(kernel, nodes, 0.0, box, Torus(shape, wrap), dtype) for wrap in Wrap]
+    wraps = [Wrap.IMAGES if kernel.periods and wrap is Wrap.CUT_OFF else wrap for wrap in Wrap]
+    found = [embed.plain(kernel, nodes, 0.0, box, Torus(shape, wrap), dtype) for wrap in wraps]
     sizes = jnp.stack([jnp.maximum(each.worst, each.local) for each in found])
     best = jnp.argmin(jnp.maximum(jnp.nan_to_num(sizes, nan=np.inf), enough)).astype(np.int32)
     return jax.tree.map(lambda *each: jax.lax.select_n(best, *each), *found), best

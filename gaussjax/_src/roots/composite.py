@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from gaussjax._src.backend import compiled, eager, engine, noise, pieces
 from gaussjax._src.backend.aliases import Columns, Count, DType, Numbers, Scalar, Seed, Vector
 from gaussjax._src.backend.pytree import filled, has_tracer, namespace, record, rows_in, static
 from gaussjax._src.linalg.padding import Padding
-from gaussjax._src.roots.base import Rearranged, Root
+from gaussjax._src.roots.base import Rearranged, Root, TriangularRoot
 
 T = TypeVar("T")
 _ALL = slice(None)
@@ -32,7 +32,7 @@ def room_for(sites: int) -> int:
 
 
 @record
-class WhiteRoot(Root):
+class WhiteRoot(TriangularRoot):
     """Of independent sites with one variance."""
 
     spread: Scalar
@@ -51,6 +51,12 @@ class WhiteRoot(Root):
 
     def colour_transposed(self, vectors: Columns) -> Columns:
         return vectors * self.spread
+
+    def whiten(self, vectors: Columns) -> Columns:
+        return vectors / jnp.where(self.spread > 0, self.spread, np.inf)
+
+    def pivots(self) -> Vector:
+        return jnp.ones(self.count, self.dtype)
 
 
 @record
@@ -223,6 +229,70 @@ class CompositeRoot(Root):
         return flipped(
             root.in_pieces(functools.partial(_draw, root, seed), numbers), None, self.dim
         )
+
+
+@record
+class ProductRoot(TriangularRoot):
+    """A composite of one term with square factors, whose places are the sites in some order."""
+
+    whole: CompositeRoot
+
+    @property
+    def dim(self) -> int:
+        return self.whole.dim
+
+    @property
+    def deviation(self) -> Vector:  # type: ignore[override]
+        return self.whole.deviation
+
+    def colour(self, normals: Columns) -> Columns:
+        return self.whole.colour(normals)
+
+    def colour_transposed(self, vectors: Columns) -> Columns:
+        return self.whole.colour_transposed(vectors)
+
+    def _factors(self) -> tuple[Any, ...]:
+        return self.whole.terms[0].factors
+
+    def whiten(self, vectors: Columns) -> Columns:
+        (term,) = self.whole.terms
+        places = jnp.zeros_like(vectors).at[term.rows(self.whole.shape)].set(vectors)
+        steps, sizes = zip(*((x.whiten, x.dim) for x in self._factors()), strict=True)
+        return term._through(places.T, steps, sizes).T
+
+    def pivots(self) -> Vector:
+        return functools.reduce(jnp.kron, (factor.pivots() for factor in self._factors()))
+
+
+@record
+class NoisyRoot(Root):
+    """Another root, with independent noise at its last sites."""
+
+    inner: Root
+    spread: Float[Array, " last"]
+
+    @property
+    def dim(self) -> int:
+        return self.inner.dim
+
+    @property
+    def width(self) -> int:
+        return self.inner.width + len(self.spread)
+
+    def _for_all(self, last: Columns) -> Columns:
+        return jnp.pad(last, ((self.dim - len(last), 0), (0, 0)))
+
+    @property
+    def deviation(self) -> Vector:  # type: ignore[override]
+        return jnp.hypot(self.inner.deviation, self._for_all(self.spread[:, None])[:, 0])
+
+    def colour(self, normals: Float[Array, "width k"]) -> Columns:
+        own, last = jnp.split(normals, [self.inner.width])
+        return self.inner.colour(own) + self._for_all(self.spread[:, None] * last)
+
+    def colour_transposed(self, vectors: Columns) -> Float[Array, "width k"]:
+        last = self.spread[:, None] * vectors[self.dim - len(self.spread) :]
+        return jnp.vstack([self.inner.colour_transposed(vectors), last])
 
 
 @eager.eager(1, 2, most=math.inf)

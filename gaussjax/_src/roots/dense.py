@@ -16,6 +16,7 @@ from gaussjax._src.backend.pytree import record
 from gaussjax._src.backend.rates import rates_in
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance, with_diagonal
+from gaussjax._src.linalg.regression import Correlations, regress
 from gaussjax._src.roots.base import TriangularRoot
 
 # The matrix, its factor, and a copy in the layout that LAPACK wants.
@@ -128,3 +129,11 @@ def scaled_matrix(
     matrix *= scale[None]
     added = eager.library(matrix).where(live, ridge, 1).astype(matrix.dtype)
     return with_diagonal(matrix, added), live
+
+
+@engine.quick_jit()
+def steady_root(covariance: Covariance) -> DenseRoot:
+    """With the least ridge that gives a factor, since smooth kernels are singular."""
+    field = Correlations.of(covariance)
+    lower = regress(field.among(jnp.arange(covariance.dim, dtype=np.int32))[None], 0.0, 0).lower[0]
+    return DenseRoot(lower, covariance.scale(), field.deviation > 0)

@@ -30,7 +30,7 @@ from gaussjax._src.roots.torus import LagKernel, Shape
 
 Metric = Float[np.ndarray, "q q"]
 
-_MOST_EARLIER = 32  # other sites that one leans on; the nodes screen off the rest
+MOST_EARLIER = 32  # other sites that one leans on; the nodes screen off the rest
 _MOST_IN_A_STEP, _FEW_STEPS = 256, 128  # a few hundred sites take under a hundred steps
 
 
@@ -38,7 +38,7 @@ _MOST_IN_A_STEP, _FEW_STEPS = 256, 128  # a few hundred sites take under a hundr
 class ExtendedRoot(Root):
     """The lattice's nodes, and then `e` other sites, of which the last are spare."""
 
-    lattice: CirculantRoot
+    lattice: Root
     nodes: Int[Array, "e m"]
     earlier: Int[Array, "e n"]
     weights: Float[Array, "e m+n"]
@@ -94,7 +94,7 @@ def window_for(metric: Metric, box: Shape, count: int) -> Shape:
     return tuple(sides.tolist())
 
 
-def _nearest_earlier(points: Places, count: int) -> tuple[Int[np.ndarray, "e n"], np.ndarray]:
+def nearest_earlier(points: Places, count: int) -> tuple[Int[np.ndarray, "e n"], np.ndarray]:
     """In a random order, with `e` for any that are missing; and the steps that they allow."""
     total = len(points)
     order, earlier = np.random.default_rng(0).permutation(total), np.full((total, count), total)
@@ -126,8 +126,8 @@ def extended(
     corners = np.clip(np.floor(position) + 1 - sides // 2, 0, box - sides).astype(np.int64)
     offsets = np.indices(sides).reshape(len(box), -1).T
     values, vectors = np.linalg.eigh(metric)
-    count = min(math.prod(window) // 2, _MOST_EARLIER)
-    earlier, order = _nearest_earlier(position @ (vectors * np.abs(values) ** 0.5), count)
+    count = min(math.prod(window) // 2, MOST_EARLIER)
+    earlier, order = nearest_earlier(position @ (vectors * np.abs(values) ** 0.5), count)
     near = np.hstack([others.take(earlier, axis=0, mode="clip"), others[:, None]])
     is_there = np.hstack([earlier < len(others), np.ones((len(others), 1), bool)])
     corners, earlier, near, is_there = filled(

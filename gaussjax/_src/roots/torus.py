@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, Int
 
 from gaussjax._src.backend import engine, primitives
 from gaussjax._src.backend.aliases import Numbers, Scalar, Sites
-from gaussjax._src.backend.pytree import record, take
+from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.inputs.lattice import strides
-from gaussjax._src.kernels.base import Kernel
+from gaussjax._src.kernels.base import Constant, Kernel
+from gaussjax._src.kernels.wrapped import Wrapped
 
 Shape = tuple[int, ...]
 Lags = Numbers  # of shape (n, q), in steps
@@ -54,6 +55,27 @@ class LagKernel:
 
     kernel: Kernel
     steps: Float[Array, " q"]
+    periods: Shape = static(default=())  # in steps, if it repeats along any axis; and else 0
+
+    def cycles(self) -> Int[np.ndarray, " q"]:
+        return np.array(self.periods or (0,) * len(self.steps))
+
+    def on_torus(self, shape: Shape) -> Float[Array, "*shape"] | None:
+        """At every lag, if the torus is its own periodic box and it has a quick way."""
+        every, table = tuple(range(len(shape))), jnp.ones(shape, self.steps.dtype)
+        for factor, axes in self.kernel._factors(every):
+            if isinstance(factor, Constant):
+                table *= factor.variance
+            elif (
+                shape != self.periods
+                or axes != every
+                or not isinstance(factor, Wrapped)
+                or (own := factor._on_torus(shape, self.steps.dtype)) is None
+            ):
+                return None
+            else:
+                table *= own
+        return table
 
     def features(self, points: Float[Array, "n q"]) -> Sites:
         return self.kernel._features(Coordinates(points, points))
@@ -132,7 +154,9 @@ def wrapped(kernel: LagKernel, box: Shape, torus: Torus) -> Float[Array, "*torus
     """The covariance of the torus's first node with each, a cache's worth at a time."""
     shape, total = torus.shape, math.prod(torus.shape)
     sizes = np.array([shape], np.int32)
-    images = _corners(tuple(size * (size > 1) for size in shape))
+    if (table := kernel.on_torus(shape)) is not None:
+        return table
+    images = _corners(tuple(np.where((sizes[0] > 1) & (kernel.cycles() == 0), shape, 0).tolist()))
     term: Callable[[Lags], Array] = kernel
     constant = jnp.zeros((), kernel.steps.dtype)
     if torus.wrap is Wrap.CUT_OFF:
@@ -172,8 +196,19 @@ def _fast(box: Shape, sides: Float[np.ndarray, " q"]) -> Shape:
     return tuple(scipy.fft.next_fast_len(side, real=True) if own > 1 else 1 for own, side in pairs)
 
 
-def stretched(box: Shape, stretch: float) -> Shape:
-    return _fast(box, stretch * np.array(box))
+def _closed(shape: Shape, kernel: LagKernel) -> Shape:
+    """With the kernel's own period along any axis that has one."""
+    return tuple(np.where(kernel.cycles() > 0, kernel.cycles(), shape).tolist())
+
+
+def stretched(kernel: LagKernel, box: Shape, stretch: float) -> Shape:
+    return _closed(_fast(box, stretch * np.array(box)), kernel)
+
+
+def own_torus(kernel: LagKernel, box: Shape) -> Torus | None:
+    """On which the kernel is exact, if it repeats along every axis."""
+    is_closed = ((kernel.cycles() > 0) | (np.array(box) == 1)).all()
+    return Torus(_closed(box, kernel), Wrap.NEAREST) if is_closed else None
 
 
 def tori_to_try(kernel: LagKernel, box: Shape, tail: float) -> list[Torus]:
@@ -186,6 +221,7 @@ def tori_to_try(kernel: LagKernel, box: Shape, tail: float) -> list[Torus]:
     found += [Torus(_fast(box, sides * times), Wrap.NEAREST) for times in _STRETCHES]
     found += [
         Torus(_fast(box, sides + (1 + overhang) * diameters), Wrap.CUT_OFF)
-        for overhang in _OVERHANGS
+        for overhang in _OVERHANGS * (not kernel.periods)
     ]
+    found = [Torus(_closed(shape, kernel), wrap) for shape, wrap in found]
     return sorted(set(found), key=lambda torus: (math.prod(torus.shape), torus.wrap, torus.shape))

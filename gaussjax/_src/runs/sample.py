@@ -16,7 +16,7 @@ from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.methods.base import Method, Position, Report, Sampler, burning, warn_of
-from gaussjax._src.methods.choice import as_method, make_sampler
+from gaussjax._src.methods.choice import as_method, first_choice, make_sampler
 from gaussjax._src.methods.request import Request, Status
 from gaussjax._src.runs.checkpoint.file import Checkpoint, Saved, run_fields
 from gaussjax._src.runs.driver import Job, drive
@@ -26,6 +26,9 @@ from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.spec import Spec
 from gaussjax._src.targets.working_precision import model_for, with_model
 
+_MOST_DRAWS = 2**31 - 2**20  # counters are 32 bits wide, and a batch may have spare draws
+_LONG_CALL = 1024  # draws, as in a large ensemble
+
 
 @public
 def sample(
@@ -34,6 +37,7 @@ def sample(
     num_samples: int = 1,
     *,
     method: Method | None = None,
+    first: int = 0,
     devices: Devices | None = None,
     progress: bool = True,
     checkpoint: FilePath | None = None,
@@ -50,11 +54,16 @@ def sample(
             stay on the host if the device has no room for them all.
         method: `Circulant`, `Kronecker`, `Vecchia`, `Sweep`, `Coordinate` or `Cholesky`. By default
             the quickest, `Coordinate` aside, that applies, fits in memory and meets its tolerance.
+        first: The number of the first draw. They are those of one long call with this key and
+            method, to rounding, at the cost of the ones asked for. Name the method, as by an
+            earlier result's `method`, since the default's choice hangs on how many there are.
         devices: Devices to share the work, such as `jax.devices()`.
         progress: Whether a long run shows a progress bar in a terminal or a notebook.
         checkpoint: A file to save the run in now and then. The same call resumes from it.
     """
     method, count = as_method(method), parse.as_count("num_samples", num_samples)
+    if (first := parse.as_count("first", first, 0)) + count > _MOST_DRAWS:
+        raise ValueError(f"first: a key has {_MOST_DRAWS:,} draws. Use another key for more.")
     mesh, has_user_mesh = meshes.as_mesh(devices), meshes.has_user_mesh()
     with meshes.outside_user_mesh(key, as_gaussian(target)) as (key, target):
         law, seed = target._law, noise.seed_from(key)
@@ -63,24 +72,36 @@ def sample(
                 raise ValueError(
                     "checkpoint cannot be written under jit, vmap or grad. Leave it out."
                 )
-            return _traced(law, seed, count, method, mesh)
+            return _traced(law, seed, count, first, method, mesh)
         _require_room(count, law.spec)
         with precision.scope():
             request, store = Request(model_for(law), seed, count, mesh), None
             if checkpoint is not None:
-                store = Checkpoint(
-                    checkpoint, request, method, function="sample", num_samples=count
-                )
+                options = {"function": "sample", "num_samples": count, "first": first or None}
+                store = Checkpoint(checkpoint, request, method, **options)
             if store is not None and (saved := store.saved):
                 request = replace(store.resumed(request), chains=int(saved["run"]["batch"]))
                 sampler = make_sampler(method, request, count, store.method)
-                job = _SampleJob(sampler, count, has_user_mesh)
+                job = _SampleJob(sampler, count, first, has_user_mesh)
                 return drive(job, job.restore(saved), progress, store)
             sites = request.model.dim + request.model.observations
             batch = engine.even_share(count, engine.batch_of(sites))
+            if first and method is None:
+                _warn_if_unsettled(request, count, first)
             sampler = make_sampler(method, replace(request, chains=batch), count)
-            job = _SampleJob(sampler, count, has_user_mesh)
+            job = _SampleJob(sampler, count, first, has_user_mesh)
             return drive(job, job.start(), progress, store)
+
+
+def _warn_if_unsettled(request: Request, count: int, first: int) -> None:
+    totals = count, first + count, max(first + count, _LONG_CALL)
+    own, *others = (type(first_choice(request, draws)).__name__ for draws in totals)
+    if other := set(others) - {own}:
+        warn(
+            f"first: the default takes {own} for these {count:,} draws and {min(other)} for a "
+            "longer call, so they need not be that call's. Name the method, as with "
+            "method=result.method."
+        )
 
 
 def _require_room(count: int, spec: Spec) -> None:
@@ -93,10 +114,12 @@ def _require_room(count: int, spec: Spec) -> None:
         )
 
 
-def _traced(law: Law, seed: Seed, count: int, method: Method | None, mesh: Mesh | None) -> Samples:
+def _traced(
+    law: Law, seed: Seed, count: int, first: int, method: Method | None, mesh: Mesh | None
+) -> Samples:
     def draw(model: Model, seed: Seed) -> tuple[Array, Method, np.int32, Real | None]:
         sampler = make_sampler(method, Request(model, seed, count, mesh), count)
-        position = sampler.start_ready()
+        position = sampler.start_ready(first)
         values = model.spec.blanked(sampler.values(position))
         warn_of(report := sampler.report(position))
         return values, report.method, np.int32(sampler.model.dtype.itemsize), report.traced_size()
@@ -127,9 +150,11 @@ class _Stage(Generic[Position]):
 
 
 class _SampleJob(Job[_Stage[Position], Samples]):
-    def __init__(self, sampler: Sampler[Position], count: int, has_user_mesh: bool = False) -> None:
+    def __init__(
+        self, sampler: Sampler[Position], count: int, first: int, has_user_mesh: bool
+    ) -> None:
         self.sampler, self.count, self.batch = sampler, count, sampler.request.chains
-        self.dtype, self.has_user_mesh = sampler.model.spec.dtype, has_user_mesh
+        self.dtype, self.first, self.has_user_mesh = sampler.model.spec.dtype, first, has_user_mesh
 
     def _empty(self) -> Float[np.ndarray, "n d"]:
         return engine.host_array((self.count, self.sampler.model.dim), self.dtype)
@@ -137,7 +162,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
     def start(self) -> _Stage[Position]:
         needed = 2 * self.count * self.sampler.model.dim * self.dtype.itemsize
         stays = self.sampler.request.mesh is None and engine.has_own_room(2 * needed)
-        return _Stage(self.sampler.start(), 0, () if stays else self._empty())
+        return _Stage(self.sampler.start(self.first), 0, () if stays else self._empty())
 
     def is_done(self, stage: _Stage[Position]) -> bool:
         return stage.finished == self.count
@@ -155,7 +180,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
         else:
             values[finished:reached] = meshes.to_host(batch)[: reached - finished]
         if reached < self.count:
-            position = self.sampler.start(reached, like=position)
+            position = self.sampler.start(self.first + reached, like=position)
         return _Stage(position, reached, values)
 
     def status(self, stage: _Stage[Position]) -> Status:

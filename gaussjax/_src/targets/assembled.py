@@ -173,14 +173,15 @@ class Assembled:
     def known_size(self) -> Scalar:
         """The largest error that needs no search: a prior's, or that of a posterior's factors."""
         if self.model.conditioned:
-            factors = (x for term in self.terms for x in term)
-            sizes = [0.0, *(x.read().worst for x in factors if not isinstance(x.root, SparseRoot))]
-        else:
-            sizes = list(jnp.asarray(self.figures())[np.array([0, 3])])
-        found = jnp.stack(
-            [jnp.asarray(each, self.model.spec.dtype) for each in without_gradient(sizes)]
-        )
-        return found.max()
+            return self.size_of_factors()
+        return without_gradient(jnp.asarray(self.figures(), self.model.spec.dtype))[::3].max()
+
+    def size_of_factors(self) -> Scalar:
+        """The largest error that they have of their own, but for sparse ones."""
+        factors = (x for term in self.terms for x in term if x.recipe.get("kind") != "sparse")
+        sizes = [0.0, *(x.read().worst for x in factors if not isinstance(x.root, SparseRoot))]
+        dtype, xp = self.model.spec.dtype, namespace(sizes)
+        return xp.stack([xp.asarray(each, dtype) for each in without_gradient(sizes)]).max()
 
 
 @engine.staged()

@@ -126,10 +126,14 @@ class Assembler:
         return None
 
     def restored(self, fields: Fields) -> Assembly:
-        level, history = fields["level"], tuple(map(tuple, fields["history"].tolist()))
-        terms, cost = self._assemble(level, Cost(), fields)
+        history = tuple(map(tuple, fields["history"].tolist()))
+        return dataclasses.replace(self.remade(fields), history=history, size=fields["size"])
+
+    def remade(self, fields: Fields) -> Assembly:
+        """By the choices that an earlier one made, unmeasured. This may be traced."""
+        terms, cost = self._assemble(fields["level"], Cost(), fields)
         parts = Assembled(self.model.centred, terms)
-        return Assembly(self.model, parts, self.tol, level, cost, history, fields["size"])
+        return Assembly(self.model, parts, self.tol, fields["level"], cost)
 
     def _require(self, cost: Cost) -> None:
         if not self.can_afford(cost):

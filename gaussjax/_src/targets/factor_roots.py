@@ -20,17 +20,25 @@ from gaussjax._src.backend.rates import rates_in
 from gaussjax._src.inputs.lattice import Lattice, Numbering, lattice_of
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.linalg.regression import Correlations, regress
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.roots import off_lattice
 from gaussjax._src.roots.base import Root
 from gaussjax._src.roots.circulant import CirculantRoot, Embedded, embed, embed_best
 from gaussjax._src.roots.composite import WhiteRoot
-from gaussjax._src.roots.dense import DenseRoot, dense_seconds
+from gaussjax._src.roots.dense import DenseRoot, dense_seconds, steady_root
+from gaussjax._src.roots.rings import Ringed, on_rings, with_others
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 from gaussjax._src.roots.sparse.plan import from_tables, to_tables
-from gaussjax._src.roots.sparse.refine import sparse_seconds
-from gaussjax._src.roots.torus import LagKernel, Shape, Torus, Wrap, stretched, tori_to_try
+from gaussjax._src.roots.sparse.refine import sparse_seconds, work_of
+from gaussjax._src.roots.torus import (
+    LagKernel,
+    Shape,
+    Torus,
+    Wrap,
+    own_torus,
+    stretched,
+    tori_to_try,
+)
 from gaussjax._src.targets.approximation import Approximation
 from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.refinement import Refiner
@@ -57,6 +65,12 @@ _DRAW_ENTRIES, _EMBED_ENTRIES = 24, 120
 # Nodes in a window at first; each level has four times as many. They leave a well in the plane an
 # error of 1e-3. In space, a spherical kernel of 40 × 40 × 10 cells has 9e-3 with 600 nodes.
 _PLANE_WINDOW, _SPACE_WINDOW, _LARGEST_WINDOW = 32, 1024, 4096
+# So many circles of latitude have dense roots, in a tenth of a second. More go in blocks, which
+# grow until their error is this share of the goal, since more accuracy costs them little.
+_DENSE_RINGS, _RINGS_A_BLOCK, _RING_SHARE = 200, 16, 1 / 16
+_RING_WINDOW = 8  # nodes along a side at first, round a site that is off them
+# Measured on a CPU: an entry of the waves' matrices, in covariances; and a draw's, in products.
+_RING_ENTRIES, _RING_PRODUCTS = 6, 32
 # The default gives up on tori when the failed ones have taken this share of another method's time.
 _MOST_WASTE = 0.2
 
@@ -91,6 +105,7 @@ class FactorRoot(NamedTuple):
     recipe: Fields  # what makes it again, whatever a later release would choose
     cost: Cost = Cost()  # `draw` is for each number that passes through it
     is_short: bool = False  # of its goal
+    metric: off_lattice.Metric | None = None  # by which any sites off the lattice were ordered
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +132,8 @@ class FactorChooser:
             found = self._circulant(term, must_be_fft)
             if found is not None and (must_be_fft or not found.is_short):
                 return found
+        if self.factor.rings is not None and (prefers_fft or not is_dense):
+            return self._rings()
         size = self.factor.projection.distinct.numbering.size
         return self._dense() if size <= _DENSE_PLACES else self._sparse()
 
@@ -126,6 +143,8 @@ class FactorChooser:
             lattice, kernel = self._lattice(window), self._lags(recipe["precision"])
             torus = Torus(tuple(recipe["torus"].tolist()), Wrap(recipe["wrap"]))
             return self._on_torus(lattice, window, self._embed(kernel, lattice, torus), recipe)
+        if recipe["kind"] == "rings":
+            return self._rings(int(recipe["block"]))
         if recipe["kind"] == "sparse":
             return self._sparse(recipe)
         return self._white() if recipe["kind"] == "white" else self._dense()
@@ -188,9 +207,47 @@ class FactorChooser:
         is_short = figures is not None and max(figures[0], figures[3]) > self.goal
         return FactorRoot(latest.root, numbering, read, recipe, cost, is_short)
 
+    def _rings(self, size: int | None = None) -> FactorRoot:
+        """In blocks of so many circles; or else in the smallest that meet the goal."""
+        rings, kernel, dtype = (
+            self.factor.rings,
+            self.factor.kernel._cast(self._wide),
+            self.model.dtype,
+        )
+        assert rings is not None
+        count, nodes, rates = len(rings.latitudes), rings.nodes, rates_in(WIDE)
+        places = np.arange(count) * nodes, self.audited(rings.numbering)
+        points, setup = [precision.cast(rings.points(x), self._wide) for x in places], 0.0
+        is_fixed = size is not None or has_tracer(kernel)
+        size = size or (count if count <= _DENSE_RINGS else _RINGS_A_BLOCK * (4 if is_fixed else 1))
+        while True:
+            entries = count * nodes * size * (2 if size < count else 0.5)
+            setup += entries * (_RING_ENTRIES * rates.entry + size * rates.batched)
+            self.propose(setup, count * nodes)
+            require_room(int(entries) // 2, dtype)
+            found = on_rings(kernel, *points, nodes, size, dtype)
+            if is_fixed or size == count or _size(found) <= _RING_SHARE * self.goal:
+                break
+            size = 2 * size if 6 * size < count else count
+        root: Root = found.root
+        side, others = min(_RING_WINDOW * 2**self.level, 4 * _RING_WINDOW), len(rings.others)
+        if others:
+            self.propose(
+                setup := setup + others * work_of(1, 1, side**2) * rates.batched, root.width
+            )
+            root = with_others(found.root, kernel, rings, side, self._wide)
+        reading, cost = (
+            Reading(*found[1:]),
+            Cost(setup, _RING_PRODUCTS * size * rates_in(dtype).product),
+        )
+        recipe = {"kind": "rings", "block": size}
+        return FactorRoot(root, rings.numbering, lambda: reading, recipe, cost)
+
     def _lags(self, dtype: DType) -> LagKernel:
         steps = np.array([spacing.step for spacing in self.factor.spacings or ()])
-        return LagKernel(self.factor.kernel._cast(dtype), precision.cast(steps, dtype))
+        return LagKernel(
+            self.factor.kernel._cast(dtype), precision.cast(steps, dtype), self.factor.periods()
+        )
 
     def _lattice(self, window: Shape) -> Lattice:
         margins = [side // 2 for side in window]
@@ -226,9 +283,12 @@ class FactorChooser:
             recipe = {"kind": "circulant", "precision": str(found.worst.dtype), **recipe}
             return self._on_torus(lattice, window, found, recipe, is_short)
 
+        if torus := own_torus(kernel, lattice.shape):
+            self._propose_torus(torus.shape, 0.0, self._wide)
+            return done(self._embed(kernel, lattice, torus), torus, False)
         boxes = [x.nodes for factor in term for x in factor.spacings or () if x.nodes > 1]
         if has_tracer(kernel) or math.prod(boxes) <= _SMALL_NODES:
-            shape = stretched(lattice.shape, _FIXED_STRETCH ** (1 / len(boxes)))
+            shape = stretched(kernel, lattice.shape, _FIXED_STRETCH ** (1 / len(boxes)))
             self._propose_torus(shape, 0.0, self._wide)
             nodes, enough = self.audited(lattice.numbering), _TAIL_SHARE * self.goal
             found, wrap = embed_best(kernel, nodes, enough, lattice.shape, shape, self.model.dtype)
@@ -287,15 +347,17 @@ class FactorChooser:
     ) -> FactorRoot:
         root: Root = (plain := CirculantRoot(found.amplitude, lattice.shape))
         setup, rates = plain.width * _EMBED_ENTRIES * rates_in(np.float32).entry, rates_in(WIDE)
-        others, nodes = len(lattice.others), math.prod(window)
+        others, nodes, metric = len(lattice.others), math.prod(window), recipe.get("metric")
         if others:
             setup += rates.batched * (nodes**3 / 3 + 32 * others * nodes * (nodes + 200))
             self.propose(setup, plain.width)
-            kernel = self._lags(self._wide)
-            root = off_lattice.extended(plain, kernel, lattice, self._metric(), window)
-        reading = Reading(found.worst, 0.0, found.covariance)
+            metric = self._metric() if metric is None else metric.reshape(len(window), -1)
+            root = off_lattice.extended(plain, self._lags(self._wide), lattice, metric, window)
+        # On the kernel's own torus, nothing is clipped but rounding, and a program need not look.
+        is_exact = has_tracer(found) and own_torus(self._lags(self._wide), lattice.shape)
+        reading = Reading(0.0 if is_exact else found.worst, 0.0, found.covariance)
         cost = Cost(setup, others * nodes * 8 * rates_in(np.float32).entry / root.width)
-        return FactorRoot(root, lattice.numbering, lambda: reading, recipe, cost, is_short)
+        return FactorRoot(root, lattice.numbering, lambda: reading, recipe, cost, is_short, metric)
 
 
 def require_room(nodes: int, dtype: DType) -> None:
@@ -308,7 +370,7 @@ def require_room(nodes: int, dtype: DType) -> None:
         )
 
 
-def _size(found: Embedded) -> float:
+def _size(found: Embedded | Ringed) -> float:
     return float(np.nan_to_num(np.max([found.worst, found.local]), nan=np.inf))
 
 
@@ -326,9 +388,6 @@ def _white(kernel: LagKernel, places: Int[Array, " s"], dtype: DType) -> tuple[A
 def _dense(
     covariance: Covariance, places: Int[Array, " s"], dtype: DType
 ) -> tuple[DenseRoot, Float[Array, "s s"], Bool[Array, ""]]:
-    """With the least ridge that gives a factor, since smooth kernels are singular."""
-    field = Correlations.of(covariance)
-    lower = regress(field.among(jnp.arange(covariance.dim, dtype=np.int32))[None], 0.0, 0).lower[0]
-    rows = jax.lax.stop_gradient(lower[places] * field.deviation[places, None])
-    root = DenseRoot(lower, covariance.scale(), field.deviation > 0)
+    root = steady_root(covariance)
+    rows = jax.lax.stop_gradient(root.lower[places] * root.deviation[places, None])
     return root.astype(dtype), matmul(rows, rows.T), ~jnp.isfinite(root.pivots()).all()

@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from gaussjax._src.backend import eager, precision
-from gaussjax._src.backend.aliases import Columns, DType, Index, Matrix, Vector
+from gaussjax._src.backend.aliases import Columns, DType, Index, Matrix, Numbers, Vector
 from gaussjax._src.backend.memo import Function, Memo, at_once, memoized
 from gaussjax._src.backend.precision import NARROW
 from gaussjax._src.backend.pytree import has_tracer, namespace, without_gradient
@@ -30,13 +30,13 @@ from gaussjax._src.inputs import parse
 from gaussjax._src.kriging.conditioner import Conditioner, traced_factor
 from gaussjax._src.kriging.predictor import Design, Kriging
 from gaussjax._src.kriging.solvers import FactoredSolver, SweptSolver
-from gaussjax._src.kriging.trend import basis_of
+from gaussjax._src.kriging.trend import Basis, basis_of
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.padding import Padding
 from gaussjax._src.linalg.pairs import Pairs, pairs_of
 from gaussjax._src.observations.base import Observed
 from gaussjax._src.roots.definiteness import FACTORISED_SITES, refuse_indefinite
-from gaussjax._src.roots.dense import DenseRoot
+from gaussjax._src.roots.dense import DenseRoot, require_room
 from gaussjax._src.targets.sketch import sketch_of
 from gaussjax._src.targets.spec import Spec
 
@@ -223,18 +223,27 @@ class Model(Memo):
         return self._design(slice(None))
 
     def _design(self, sites: Index) -> Design:
-        seen, trend = self.spec.seen, self.spec.trend
+        seen, trend, values = self.spec.seen, self.spec.trend, self._values()
         xp = namespace(self.spec.mean, seen, trend)
-        values = xp.asarray(seen.residuals, float) - xp.asarray(seen.traced_part, float)
         offset = xp.asarray(self.spec.mean[sites], float)
         if trend is None:
             none = (xp.zeros((len(x), 0)) for x in (values, offset))
             return Design(values[:, None], offset, *none)
-        basis = basis_of(seen.covariates, trend.has_constant)
+        basis, first = self.first_fit()
         observed, wanted = map(basis.columns, (seen.covariates, trend.covariates[sites]))
-        first = xp.sum(observed * values[:, None], axis=0, keepdims=True)
         values, offset = values - (observed * first).sum(1), offset + (wanted * first).sum(1)
         return Design(values[:, None], offset, observed, wanted)
+
+    def _values(self) -> Float[Numbers, " n"]:
+        xp = namespace(seen := self.spec.seen)
+        return xp.asarray(seen.residuals, float) - xp.asarray(seen.traced_part, float)
+
+    def first_fit(self) -> tuple[Basis, Float[Numbers, "1 p"]]:
+        """The trend's basis, and its coefficients by plain least squares."""
+        seen, trend = self.spec.seen, self.spec.trend
+        assert trend is not None
+        basis = basis_of(seen.covariates, trend.has_constant)
+        return basis, (basis.columns(seen.covariates) * self._values()[:, None]).sum(0)[None]
 
     @property
     def padding(self) -> Padding:
@@ -245,6 +254,19 @@ class Model(Memo):
     def kriging(self) -> Kriging:
         """By the exact covariance."""
         return self._kriging(Padding.none(self.dim, self.observations))
+
+    @memoized
+    def factored_kriging(self) -> Kriging:
+        """By a dense factor, however many the observations. It can be used inside a program."""
+        if self.is_factorised:
+            return self.kriging()
+        wide = self.law.precise()
+        subject = f"target: a factor of its {self.observations:,} observations"
+        require_room(subject, self.observations, wide.dtype)
+        solver = FactoredSolver(
+            wide.covariance, wide.observed(), wide._factor(self.observations)[0]
+        )
+        return Kriging.of(solver, self.design())
 
     def padded_kriging(self) -> Kriging:
         return self._kriging(self.padding)

@@ -10,12 +10,23 @@ from jaxtyping import Int
 
 from gaussjax._src.backend.memo import memoized
 from gaussjax._src.backend.pytree import cached_property, has_tracer
-from gaussjax._src.inputs.lattice import Distinct, SiteColumns, Spacing, most_moved, spacings_of
+from gaussjax._src.inputs.lattice import (
+    MOST_NODES_A_SITE,
+    Distinct,
+    SiteColumns,
+    Spacing,
+    most_moved,
+    spacings_of,
+)
+from gaussjax._src.inputs.rings import Rings, rings_of
 from gaussjax._src.kernels.base import AxisNumbers, Constant, Kernel, OnAxes
 from gaussjax._src.kernels.nugget import Nugget
+from gaussjax._src.kernels.stationary import Stationary
+from gaussjax._src.kernels.wrapped import Wrapped
 from gaussjax._src.kriging.conditioner import Conditioner
 
 MOST_AXES = 4  # beyond, padding alone multiplies the work by 32
+_MOST_OVERLAP = 1e-3  # of a step, by which a period may miss a node
 
 
 class Projection:
@@ -39,6 +50,10 @@ class Projection:
         found = spacings_of(self.sites, self.places)
         return found if found and 0 < sum(x.nodes > 1 for x in found) <= MOST_AXES else None
 
+    @cached_property
+    def rings(self) -> Rings | None:
+        return rings_of(self.sites)
+
 
 class AxisFactor(NamedTuple):
     kernel: Kernel  # of the projection's axes alone
@@ -53,6 +68,36 @@ class AxisFactor(NamedTuple):
     def spacings(self) -> list[Spacing] | None:
         """If it can be drawn by FFT."""
         return self.projection.spacings if self.is_stationary else None
+
+    @property
+    def rings(self) -> Rings | None:
+        """If it can be drawn by FFT along circles of latitude."""
+        factors = self.kernel._factors(tuple(range(len(self.projection.axes))))
+        is_isotropic = all(
+            isinstance(x, Constant)
+            or (isinstance(x, Stationary) and len(axes) == 3 and x._traits().isotropic)
+            for x, axes in factors
+        )
+        return self.projection.rings if is_isotropic and not self.spacings else None
+
+    @property
+    def has_fft(self) -> bool:
+        return bool(self.spacings or self.rings)
+
+    def periods(self) -> tuple[int, ...]:
+        """In steps, along any axes where it repeats after a whole number of them; and else 0."""
+        own: list[set[float]] = [set() for _ in self.projection.axes]
+        for factor, axes in self.kernel._factors(tuple(range(len(own)))):
+            for at, axis in enumerate(() if isinstance(factor, Constant) else axes):
+                own[axis].add(factor.periods[at] if isinstance(factor, Wrapped) else math.inf)
+
+        def steps(periods: set[float], spacing: Spacing) -> int:
+            count = min(periods) / spacing.step if len(periods) == 1 and spacing.step else math.inf
+            is_near = count <= MOST_NODES_A_SITE * spacing.nodes
+            return round(count) if is_near and abs(count - round(count)) < _MOST_OVERLAP else 0
+
+        found = tuple(map(steps, own, self.spacings or ()))
+        return found if any(found) else ()
 
 
 class Structure(NamedTuple):
@@ -100,7 +145,7 @@ def structure_of(conditioner: Conditioner) -> Structure:
     project = functools.cache(functools.partial(Projection, sites))
 
     def factors(term: Kernel) -> list[AxisFactor]:
-        leaves = term._leaves(len(sites.columns))
+        leaves = term._factors(tuple(range(len(sites.columns))))
         constants = [leaf for leaf, _ in leaves if isinstance(leaf, Constant)]
         leaves = [(leaf, own) for leaf, own in leaves if not isinstance(leaf, Constant)]
         found = []

@@ -164,8 +164,8 @@ class CoordinateSampler(BurnsIn[CoordinatePosition]):
     def start_exactly(self, draw: Callable[[Covariance], Columns]) -> CoordinatePosition:
         return replace(self.start(), values=self._padded(draw(self.prior).T))
 
-    def start_ready(self) -> CoordinatePosition:
-        position, length = self.start(), engine.even_share(self.burn_in, self.most_steps)
+    def start_ready(self, first: int = 0) -> CoordinatePosition:
+        position, length = self.start(first), engine.even_share(self.burn_in, self.most_steps)
 
         def piece(number: Array, values: Values) -> Values:
             start, at = number * length, replace(position, values=values)

@@ -119,6 +119,7 @@ def _settings(method: Method) -> dict[str, object]:
     settings = {
         name: digest([np.array(value, np.int64)]) if isinstance(value, tuple) else value
         for name, value in vars(method).items()
+        if not name.startswith("_")
     }
     return {"name": type(method).__name__, **settings}
 
