@@ -93,7 +93,7 @@ def spread(draws=64):
         weights = np.linalg.solve(joint[:rows, :rows], joint[:rows, rows:])
         errors = np.vstack([-weights, np.eye(len(wanted))])
         true, shares = np.sum(errors * (joint @ errors), axis=0), []
-        # The amplitudes' own chance stays in, so this is a little wider than the frequencies make it.
+        # The amplitudes' own chance stays in, and widens this beyond what the frequencies do.
         for frequencies, sizes in zip(waves.frequencies, waves.amplitudes, strict=True):
             turns = np.asarray(frequencies) @ np.vstack([seen, wanted]).T
             shares.append(

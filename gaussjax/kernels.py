@@ -4,6 +4,7 @@ from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.kernels.brownian import Brownian
 from gaussjax._src.kernels.coregional import Coregional
 from gaussjax._src.kernels.custom import Custom
+from gaussjax._src.kernels.derivatives import Derivatives
 from gaussjax._src.kernels.matern import Matern
 from gaussjax._src.kernels.nugget import Nugget
 from gaussjax._src.kernels.periodic import Periodic
@@ -14,11 +15,13 @@ from gaussjax._src.kernels.stationary import (
     SquaredExponential,
     Wendland,
 )
+from gaussjax._src.kernels.varying import Varying
 
 __all__ = [
     "Brownian",
     "Coregional",
     "Custom",
+    "Derivatives",
     "Exponential",
     "Kernel",
     "Matern",
@@ -27,5 +30,6 @@ __all__ = [
     "PoweredExponential",
     "Spherical",
     "SquaredExponential",
+    "Varying",
     "Wendland",
 ]

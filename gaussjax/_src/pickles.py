@@ -37,6 +37,8 @@ from gaussjax._src.inputs.labels import RowLabels
 from gaussjax._src.inputs.rows import Sheet
 from gaussjax._src.kernels.base import Combination, Constant, OnAxes, Product, Sum
 from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParameters
+from gaussjax._src.kernels.derivatives import Order
+from gaussjax._src.kernels.varying import AtPoint, BoundLocal, Local
 from gaussjax._src.kernels.wrapped import Wrapped
 from gaussjax._src.kriging.trend import Basis
 from gaussjax._src.linalg.accuracy import Error
@@ -48,6 +50,12 @@ from gaussjax._src.methods.integrand import OutputShape, Tally
 from gaussjax._src.methods.structured import Circulant, Kronecker
 from gaussjax._src.methods.sweep import Sweep
 from gaussjax._src.methods.vecchia import Vecchia
+from gaussjax._src.observations.linear import (
+    DenseOperator,
+    FunctionOperator,
+    LinearValues,
+    SparseOperator,
+)
 from gaussjax._src.observations.points import PointValues
 from gaussjax._src.probability.result import Chance, Probability
 from gaussjax._src.roots.circulant import CirculantRoot
@@ -97,6 +105,16 @@ _FORMS: dict[str, tuple[type, str]] = {
     "Product": (Product, "left right"),
     "OnAxes": (OnAxes, "kernel axes"),
     "Wrapped": (Wrapped, "kernel periods"),
+    "Derivatives": (kernels.Derivatives, "kernel order"),
+    "Order": (Order, "axes"),
+    "Varying": (kernels.Varying, "kernel local"),
+    "Local": (Local, _CUSTOM),
+    "BoundLocal": (BoundLocal, _CUSTOM),
+    "AtPoint": (AtPoint, "f shapes"),
+    "LinearValues": (LinearValues, "operators values noise ends"),
+    "DenseOperator": (DenseOperator, "matrix"),
+    "SparseOperator": (SparseOperator, "entries columns starts dim"),
+    "FunctionOperator": (FunctionOperator, "function dim"),
     "Constant": (Constant, "variance toggled=_toggled"),
     "BoundCustom": (BoundCustom, _CUSTOM),
     "WithParameters": (WithParameters, "f axes shapes"),
@@ -109,7 +127,7 @@ _FORMS: dict[str, tuple[type, str]] = {
         "given=_spec constant_mean=_constant_mean constant_nugget=_constant_nugget "
         "row_labels=_row_labels",
     ),
-    "Given": (Spec, "source mean observations trend dtype rounds"),
+    "Given": (Spec, "source mean observations trend dtype rounds constant linear"),
     "Source": (Source, "kernel origin places nugget columns is_whole"),
     "CodedColumn": (Coded, "label kind levels"),
     "Table": (Table, "values schema"),

@@ -158,7 +158,7 @@ def closure(
 
 @record
 class PairFunction:
-    """A covariance function of two like arguments, traced for each precision."""
+    """A user's function, such as a covariance of two points, traced for each precision."""
 
     narrow: Closure
     wide: Closure
@@ -166,7 +166,8 @@ class PairFunction:
     @property
     def is_coarse(self) -> bool:
         """Whether its values have float32's rounding even in float64."""
-        return self.wide.program.outputs.dtype == NARROW and not self.wide.widens
+        outputs = jax.tree.leaves(self.wide.program.outputs)
+        return outputs[0].dtype == NARROW and not self.wide.widens
 
     @property
     def rounds_arguments(self) -> bool:
@@ -178,17 +179,24 @@ class PairFunction:
         return jax.tree.map(jnp.asarray, chosen.detached())
 
 
+def in_both_precisions(
+    name: str, function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct
+) -> PairFunction:
+    narrow = wide = closure(name, function, *arguments)
+    # A callback runs on a thread of its own, outside any float64 scope.
+    if arguments[0].dtype.itemsize < 8 and not programs.callbacks(narrow.program.jaxpr):
+        longer = (jax.ShapeDtypeStruct(x.shape, f"{x.dtype.kind}8") for x in arguments)
+        with contextlib.suppress(Exception):  # it insists on 32 bits somewhere
+            wide = closure(name, function, *longer, x64=True)
+    return PairFunction(narrow, Closure(wide.arrays, wide.program, wide.program.can_widen))
+
+
 def pair_function(
     name: str, function: Callable[..., Real], argument: jax.ShapeDtypeStruct
 ) -> PairFunction:
-    narrow = wide = closure(name, function, argument, argument)
-    output = narrow.program.outputs
+    found = in_both_precisions(name, function, argument, argument)
+    output = found.narrow.program.outputs
     if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
-        found = f"{output.dtype} of shape {output.shape}" if hasattr(output, "shape") else output
-        raise ValueError(f"{name} must return one real scalar, but returns {found}.")
-    # A callback runs on a thread of its own, outside any float64 scope.
-    if argument.dtype.itemsize < 8 and not programs.callbacks(narrow.program.jaxpr):
-        longer = jax.ShapeDtypeStruct(argument.shape, f"{argument.dtype.kind}8")
-        with contextlib.suppress(Exception):  # it insists on 32 bits somewhere
-            wide = closure(name, function, longer, longer, x64=True)
-    return PairFunction(narrow, Closure(wide.arrays, wide.program, wide.program.can_widen))
+        given = f"{output.dtype} of shape {output.shape}" if hasattr(output, "shape") else output
+        raise ValueError(f"{name} must return one real scalar, but returns {given}.")
+    return found

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
@@ -164,32 +163,31 @@ def scan(
     return jax.lax.scan(body, carry, rows, reverse=reverse)
 
 
-def summed(term: Callable[..., Any], count: Array, fixed: Any, *operands: Array) -> Any:
-    """`Σ term(i, fixed, *operands)` for `i` under a traced `count`, with slopes in either mode.
+def by_jacobian(function: Callable[..., Any], fixed: Any, *operands: Array) -> Any:
+    """`function(fixed, *operands)`, whose slopes in either mode come from its forward Jacobian.
 
-    A slope is the sum of the terms' Jacobians, so the operands should be a few numbers.
+    That suits operands of a few numbers. It keeps no tape, and allows loops of a traced length.
     """
 
     @jax.custom_jvp
-    def total(count: Array, fixed: Any, *operands: Array) -> Any:
-        def add(number: Array, old: Any) -> Any:
-            return jax.tree.map(jax.numpy.add, old, term(number, fixed, *operands))
+    def call(fixed: Any, *operands: Array) -> Any:
+        return function(fixed, *operands)
 
-        zeros = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(term, count, fixed, *operands))
-        return fori_loop(np.int32(0), count, add, zeros)
-
-    @functools.partial(total.defjvp, symbolic_zeros=True)
+    @functools.partial(call.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        moving = [at for at in range(2, len(primals)) if not isinstance(tangents[at], SymbolicZero)]
+        moving = [at for at in range(1, len(primals)) if not isinstance(tangents[at], SymbolicZero)]
 
         def change(value: Array, jacobians: list[Array]) -> Array:
-            steps = (tangents[at][(None,) * value.ndim] for at in moving)
+            steps = (tangents[at].astype(value.dtype)[(None,) * value.ndim] for at in moving)
             parts = (x * step for x, step in zip(jacobians, steps, strict=True))
             return functools.reduce(
                 operator.add, (x.reshape(*value.shape, -1).sum(-1) for x in parts)
             )
 
-        value = total(*primals)
-        return value, jax.tree.map(change, value, summed(jax.jacfwd(term, tuple(moving)), *primals))
+        value, jacobians = (
+            call(*primals),
+            by_jacobian(jax.jacfwd(function, tuple(moving)), *primals),
+        )
+        return value, jax.tree.map(change, value, jacobians)
 
-    return total(count, fixed, *operands)
+    return call(fixed, *operands)

@@ -81,6 +81,8 @@ def mse_study(
             "method must be the Coordinate, the Sweep or the Vecchia to study, not None."
         )
     request = make_request(key, target, h, method, num_chains, antithetic=False)
+    if request.model.spec.linear is not None:
+        raise ValueError("target has linear data, which no chain is coupled to. Study its prior.")
     dim = request.model.dim + request.model.observations
     require_room("target: mse_study's exact start", dim, np.float64)
 

@@ -6,6 +6,7 @@ from gaussjax._src.backend.exceptions import ConvergenceWarning, warn
 from gaussjax._src.fitting.parameters import EXPONENT, Packed, Parameters, Slot
 from gaussjax._src.fitting.scales import Scales
 from gaussjax._src.fitting.standard_errors import Sides
+from gaussjax._src.kernels.coregional import Coregional
 from gaussjax._src.kernels.parameters import Kind
 
 _UNLIKE = 25  # a ratio of variances: a nugget of a twentieth of the larger would swamp the smaller
@@ -94,7 +95,7 @@ def _meaning(parameters: Parameters, slot: Slot, sides: Sides, side: int) -> str
 def warn_if_unlike(parameters: Parameters, scales: Scales) -> None:
     """Where variables of unlike size share the fitted nugget."""
     for leaf, axes in parameters.leaves if parameters.fits_nugget else ():
-        if not leaf._numbers_variables:
+        if not isinstance(leaf, Coregional):
             continue
         count = len(leaf._value("matrix"))
         sizes = scales.variances_along(axes[0], count)

@@ -9,7 +9,7 @@ from gaussjax._src.backend.exceptions import warn
 from gaussjax._src.backend.precision import WIDE
 from gaussjax._src.fitting.warps import BoxCox, Values, Warp
 from gaussjax._src.inputs.coincidence import equal_rows
-from gaussjax._src.kriging.trend import basis_of
+from gaussjax._src.kriging.trend import Ones, basis_of
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.observations.points import PointValues
 
@@ -54,13 +54,14 @@ class Data:
         warp: Warp | None = None,
         fits_exponent: bool = False,
         is_restricted: bool = False,
+        is_value: Ones = None,
     ) -> None:
         self.points = np.asarray(observed.places.whole())
         self.centred = np.asarray(observed.places.less(origin))
         self.noise, self._raw = np.asarray(observed.nugget, float), np.asarray(observed.residuals)
         self.count, self.is_restricted = len(self._raw), is_restricted
-        self.basis = basis_of(np.asarray(observed.covariates), has_constant=True)
-        self.trend = np.asarray(self.basis.columns(np.asarray(observed.covariates)))
+        self.basis = basis_of(np.asarray(observed.covariates), True, is_value)
+        self.trend = np.asarray(self.basis.columns(np.asarray(observed.covariates), is_value))
         self._warp, self._fits_exponent = warp, fits_exponent
         self.log_jacobian = 0.0 if warp is None else warp._log_jacobian(self._raw)
         values = self.values(0.0)

@@ -24,6 +24,7 @@ Curvature = Float[np.ndarray, "p p"]
 _MOST_STEPS = 200
 # A first step's length, by kind. A variance must keep up with the cube of its length scale.
 _REACH = {Kind.VARIANCE: 3.0, Kind.MATRIX: 2.0, Kind.ROTATION: 0.5, Kind.SHAPE: 0.7}
+_REACH[Kind.REAL] = _REACH[Kind.ROTATION]  # which it often is
 _LARGEST_RADIUS, _LEAST_RADIUS = 2.0, 1e-5
 _DAMPING = 1e-4  # so that what the data leave open stays where it is
 _MEMORY = 6  # earlier points, whose gradients correct the information

@@ -19,7 +19,7 @@ from gaussjax._src.fitting.scales import Scales
 from gaussjax._src.fitting.warps import warp_for
 from gaussjax._src.inputs import frames, parse, rows
 from gaussjax._src.kernels.base import Kernel, as_kernel
-from gaussjax._src.kriging.trend import read_covariates, require_independent
+from gaussjax._src.kriging.trend import Ones, read_covariates, require_independent
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.methods.request import Status
 from gaussjax._src.observations.points import PointValues, read_values, without_repeats
@@ -86,16 +86,19 @@ def fit(
     if len(kept) < source.dim:
         observed = take(observed, kept)
         chosen = warp_for(warp, np.asarray(observed.residuals))
-    _require_enough(observed, schema)
     source = source.at(observed.places, observed.nugget)
-
+    _require_enough(observed, schema, is_value := source.is_value())
+    if chosen is not None and is_value is not None and not is_value.all():
+        raise ValueError("warp: a warp of the values is not that of their slopes. Leave it out.")
     with in_float64(), contextlib.closing(_Bar(progress)) as bar:
         _require_valid(source)
         extra, values = extra[kept], np.asarray(observed.residuals)
         if nugget is not None:
             trace = trace_of_noise(source, np.asarray(chosen.forward(values)) if chosen else values)
             observed, extra = replace(observed, nugget=observed.nugget + trace), extra + trace
-        data = Data(observed, np.asarray(source.origin), chosen, warp == "box-cox", restricted)
+        data = Data(
+            observed, np.asarray(source.origin), chosen, warp == "box-cox", restricted, is_value
+        )
         data.require_variation()
         on_host = jax.tree.map(lambda x: np.array(x) if isinstance(x, jax.Array) else x, kernel)
         parameters = Parameters(on_host, data.points, nugget is None, warp == "box-cox")
@@ -139,14 +142,14 @@ def _variances(name: str, value: ArrayInput | None, count: int) -> np.ndarray:
     return np.array(np.broadcast_to(given, count), float)
 
 
-def _require_enough(observed: PointValues, schema: frames.Schema) -> None:
+def _require_enough(observed: PointValues, schema: frames.Schema, is_value: Ones) -> None:
     count, columns = observed.covariates.shape
     if count < columns + 2:
         raise ValueError(
             f"values: {count} observations leave nothing to fit a kernel to, once the mean has its "
             f"{columns + 1} coefficients. Give more, or use condition."
         )
-    require_independent(np.asarray(observed.covariates), True, schema)
+    require_independent(np.asarray(observed.covariates), True, schema, is_value)
 
 
 def _require_valid(source: Source) -> None:

@@ -4,6 +4,7 @@ Most entries are logarithms. A matrix is the logarithms of its variances, and th
 correlations' factor over their ends. A rotation is angles, which turn the one that was given.
 """
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -22,6 +23,7 @@ from gaussjax._src.kernels.base import (
     Constant,
     Kernel,
     OnAxes,
+    Product,
     Sum,
     Wrapper,
 )
@@ -69,6 +71,8 @@ class Slot(NamedTuple):
         value = np.asarray(value, np.float64)
         if self.kind is Kind.ROTATION:
             return np.zeros(self.size)
+        if self.kind is Kind.REAL:
+            return np.arcsinh(value.ravel())
         sizes = np.diagonal(value) if self.kind is Kind.MATRIX else value.ravel()
         sizes = np.where(sizes > 0, sizes, 1e-3 * (sizes.max() or 1e3))
         if self.kind is not Kind.MATRIX:
@@ -88,7 +92,7 @@ class Slot(NamedTuple):
             return _turned(xp.asarray(given), own) if self.shape else given + own[0]
         if self.kind is Kind.MATRIX:
             return _matrix(own, self.shape[0])
-        return xp.exp(own).reshape(self.shape)
+        return (xp.sinh if self.kind is Kind.REAL else xp.exp)(own).reshape(self.shape)
 
 
 def _matrix(own: Float[Numbers, " size"], count: int) -> Float[Numbers, "count count"]:
@@ -139,8 +143,10 @@ class _Tree(NamedTuple):
 
 
 def _read_tree(kernel: Kernel, slots: list[Slot], first: int = 0) -> _Tree:
-    if isinstance(kernel, OnAxes | Wrapper):
+    if isinstance(kernel, OnAxes):
         return _read_tree(kernel.kernel, slots, first)
+    if isinstance(kernel, Wrapper):
+        return _read_tree(functools.reduce(Product, kernel._parts()), slots, first)
     if not isinstance(kernel, Combination):
         own = [slot for slot in slots if slot.leaf == first and slot.kind in _MULTIPLIERS]
         return _Tree([(first,)], own, bool(own), [])

@@ -203,7 +203,7 @@ class Fit(Summarised):
         numbers = validation.read_folds(folds, originals)
         scheme = self._scheme or Scheme(None if count <= EXACT_OBSERVATIONS else NEIGHBOURS)
         own, values = self._conditioner.prior, np.asarray(seen.residuals)
-        data = Data(seen, np.asarray(own.source.origin))
+        data = Data(seen, np.asarray(own.source.origin), is_value=own.source.is_value())
         if validation.has_closed_form(numbers, scheme.neighbours is None):
             with in_float64():
                 fixed = Parameters.none(self.kernel, data.points)

@@ -99,7 +99,7 @@ class Scales:
                 pair = math.log(max(least, 0.01)), math.log(most)
             elif slot.kind is Kind.RATIO:
                 pair = math.log(1e-4), math.log(1e4)
-            elif slot.kind is Kind.ROTATION:
+            elif slot.kind in (Kind.ROTATION, Kind.REAL):
                 pair = -math.inf, math.inf
             elif slot.kind is Kind.POSITIVE:
                 pair = own - math.log(1e40), own + math.log(1e40)

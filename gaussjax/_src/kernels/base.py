@@ -397,10 +397,10 @@ class OnAxes(Kernel):
 class Wrapper(Kernel):
     """A kernel that is made from another, and is neither its sum nor its product with any."""
 
-    kernel: Kernel
+    kernel: Kernel  # and after it, any leaf that holds the wrapper's own parameters or axis
 
-    def _mapped(self, change: Callable[[Kernel, AxisNumbers], Kernel], axes: AxisNumbers) -> Kernel:
-        return self._with_parts(kernel=self.kernel._mapped(change, axes))
+    def _parts(self) -> list[Kernel]:
+        return [part for part in vars(self).values() if isinstance(part, Kernel)]
 
     def _with_parts(self, **parts: Any) -> Self:
         vars(node := copy.copy(self)).update(parts)

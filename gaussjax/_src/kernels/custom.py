@@ -30,11 +30,16 @@ class WithParameters:
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
     def __call__(self, points: Float[Array, " n"], numbers: Float[Array, " n"]) -> Real:
-        values, start = {}, 0
-        for name, shape in self.shapes:
-            values[name] = numbers[start : start + math.prod(shape)].reshape(shape)
-            start += math.prod(shape)
+        values = by_name(numbers, self.shapes)
         return self.f(points[: self.axes], points[self.axes : 2 * self.axes], **values)
+
+
+def by_name(numbers: Array, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, Array]:
+    values, start = {}, 0
+    for name, shape in shapes:
+        values[name] = numbers[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    return values
 
 
 class Custom(Kernel):

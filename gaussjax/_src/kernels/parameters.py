@@ -18,6 +18,7 @@ class Kind(enum.Enum):
     PERIOD = enum.auto()  # the same, after which the kernel repeats
     RATIO = enum.auto()  # the same, with no units
     POSITIVE = enum.auto()  # of any shape, and of a meaning that only the user knows
+    REAL = enum.auto()  # the same, of any sign
     VARIANCE = enum.auto()  # zero or more; it multiplies the kernel
     MATRIX = enum.auto()  # positive semi-definite; it multiplies the kernel
     SHAPE = enum.auto()  # a number within limits
@@ -49,6 +50,8 @@ class Parameter(NamedTuple):
             return matrix
         if self.kind is Kind.POSITIVE:
             return parse.positive(name, parse.as_numbers(name, value))
+        if self.kind is Kind.REAL:
+            return parse.as_numbers(name, value)
         if self.is_by_axis:
             scales = parse.positive(name, parse.as_numbers(name, value))
             if scales.ndim > 1:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -132,9 +133,15 @@ class Wrapped(Wrapper):
 
             return functools.reduce(jnp.add, (one(turn * _AT_ONCE + x) for x in range(_AT_ONCE)))
 
+        def whole(box: Any, lag: Array, *leaves: Array) -> Scalar:
+            def add(turn: Array, total: Scalar) -> Scalar:
+                return total + term(turn, box[:2], lag, *leaves)
+
+            return primitives.fori_loop(np.int32(0), box[2], add, jnp.zeros((), lag.dtype))
+
         count = jnp.prod(sides.astype(lag.dtype))
         turns = jnp.ceil(jnp.minimum(count, _MOST_IMAGES) / _AT_ONCE).astype(np.int32)
-        total = primitives.summed(term, batch_maximum(turns), (first, sides), lag, *leaves)
+        total = primitives.by_jacobian(whole, (first, sides, batch_maximum(turns)), lag, *leaves)
         return total * jnp.where(count > _MOST_IMAGES, np.nan, 1).astype(lag.dtype)
 
     def _on_torus(self, shape: tuple[int, ...], dtype: DType) -> Float[Array, "*shape"] | None:

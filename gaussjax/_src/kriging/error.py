@@ -12,19 +12,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from gaussjax._src.backend import eager, engine
+from gaussjax._src.backend import eager, engine, noise, precision
 from gaussjax._src.backend.aliases import Columns, Scalar, Sites, Vector
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import is_traced, take
+from gaussjax._src.kriging.linear import RootLaw, Update
 from gaussjax._src.kriging.predictor import Kriging, conditional_draws
 from gaussjax._src.kriging.solvers import SLACK
+from gaussjax._src.linalg.conjugate import ConjugateGradients
 from gaussjax._src.linalg.covariance import Covariance, scale_of
 from gaussjax._src.linalg.padding import Padding
 from gaussjax._src.linalg.pairs import Pairs, least_variance
 from gaussjax._src.linalg.tiles import product
 from gaussjax._src.roots import error
-from gaussjax._src.roots.base import Outline, Root
-from gaussjax._src.roots.error import Chosen, Findings, Gap, Image
+from gaussjax._src.roots.base import Outline, Root, placed
+from gaussjax._src.roots.composite import WhiteRoot
+from gaussjax._src.roots.error import COLUMNS, Chosen, Findings, Gap, Image
 
 # They give each variance to a quarter, which is enough to choose sites by. Those tried get theirs.
 _PILOT_DRAWS = 32
@@ -103,6 +106,39 @@ class PosteriorGap(Gap):
     def local_errors(self, pairs: Pairs) -> Float[Array, " pairs"]:
         _, errors, variances = self._examined(*error.differences(pairs), False)
         return _relative_errors(pairs, errors, variances)
+
+
+class LinearGap(PosteriorGap):
+    """Of draws from `law` that an `update` then finishes. Its products are taken as the truth."""
+
+    def __init__(self, law: RootLaw, update: Update, prior: Covariance, pairs: Pairs) -> None:
+        self.root, self.prior, self.padding = law.root, prior, Padding.none(prior.dim)
+        self._law, self._update, self._leaks = law, update, []
+        is_large = prior.dim * COLUMNS > engine.batch_entries() // 16  # a column takes whole passes
+        self.columns, self.most_rounds = (COLUMNS // 4, 1) if is_large else (COLUMNS, 4)
+        if isinstance(update.solver, ConjugateGradients):
+            loose = replace(update.solver, tolerance=SLACK * update.solver.tolerance)
+            self._update = replace(update, solver=loose)
+        pilot = self._update.draws(law.draws(_SEED, 2 * self.columns), noise.derive(_SEED, 1))
+        variance, spread = engine.fetch(_mean_squares(eager.converted(pilot, prior.dtype), pairs))
+        outline = WhiteRoot(precision.cast(np.ones(()), prior.dtype), prior.dim).outline(pairs)
+        found = _from_pilot(variance, spread, prior, pairs, outline, prior.dim)
+        self.outline, self.scale, self.pairs, suspects, _ = found
+        # An error shows most where the data have left the least.
+        self.suspects = _with_riskiest(suspects, self.outline, self.scale / prior.scale())
+
+    def _examined(self, sites: Chosen, mixing: Array, is_imaged: bool) -> "_Examined":
+        update, chosen = self._update, placed(self.prior.nugget, sites, mixing)
+        weights = update.solver.solve(update.gathered(chosen))
+        residual = chosen - update.data.transposed(weights)
+        gaps = self._law.times(residual) - (true := update.times(residual))
+        variances = eager.paired(residual, true) + eager.paired(
+            update.noise[:, None] * weights, weights
+        )
+        image = None
+        if is_imaged:
+            image = Image(update.finish(gaps), _deviations(variances, self.prior, sites, mixing))
+        return _Examined(image, eager.paired(residual, gaps), variances)
 
 
 class _Examined(NamedTuple):

@@ -93,7 +93,7 @@ class Kriging:
             return self.trend.explain(self.values, self.values)[0], self.weights
         return self.trend.explain(values, self.solver.solve(values))
 
-    def weights_of(self, sites: Int[Array, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
+    def weights_of(self, sites: Int[Numbers, " s"], mixing: Float[Array, "s k"]) -> AtObservations:
         """The weights that `finish` gives the observations in some combinations of some sites."""
         mixing = eager.converted(mixing, self.dtype)
         simple = self.solver.solve(self.solver.gather(sites, mixing))

@@ -17,6 +17,7 @@ from gaussjax._src.inputs import frames
 from gaussjax._src.observations.base import AtObservations
 
 Covariates = Float[Numbers, "rows k"]
+Ones = Float[Numbers, " rows"] | None  # what a constant adds to each row, if some are slopes
 
 
 def describe_covariates(name: str, value: ArrayInput | None, rows: int) -> frames.Schema:
@@ -56,9 +57,9 @@ class Basis(NamedTuple):
     centre: Float[Numbers, "1 k"] | None  # None if there is no constant
     mixing: Float[Numbers, "p p"]
 
-    def columns(self, covariates: Covariates) -> Float[Numbers, "rows p"]:
-        xp = namespace(self, covariates)
-        raw = _with_constant(xp.asarray(covariates, self.mixing.dtype), self.centre)
+    def columns(self, covariates: Covariates, is_value: Ones = None) -> Float[Numbers, "rows p"]:
+        xp = namespace(self, covariates, is_value)
+        raw = _with_constant(xp.asarray(covariates, self.mixing.dtype), self.centre, is_value)
         return matmul(raw, self.mixing) if xp is jnp else raw @ self.mixing
 
     def coefficients(self, of_columns: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
@@ -67,18 +68,20 @@ class Basis(NamedTuple):
         return np.array([constant - np.ravel(np.asarray(self.centre)) @ slopes, *slopes])
 
 
-def _with_constant(covariates: Covariates, centre: Numbers | None) -> Float[Numbers, "rows p"]:
+def _with_constant(covariates: Covariates, centre: Numbers | None, is_value: Ones) -> Covariates:
     if centre is None:
         return covariates
-    xp = namespace(covariates, centre)
-    return xp.hstack([xp.ones((len(covariates), 1), covariates.dtype), covariates - centre])
+    xp = namespace(covariates, centre, is_value)
+    ones = xp.ones(len(covariates)) if is_value is None else is_value
+    ones = ones.astype(covariates.dtype)[:, None]
+    return xp.hstack([ones, covariates - centre * ones])
 
 
-def basis_of(covariates: Covariates, has_constant: bool) -> Basis:
-    xp = namespace(covariates)
+def basis_of(covariates: Covariates, has_constant: bool, is_value: Ones = None) -> Basis:
+    xp = namespace(covariates, is_value)
     covariates = xp.asarray(covariates, float)
     centre = covariates.mean(0, keepdims=True) if has_constant else None
-    raw = _with_constant(covariates, centre)
+    raw = _with_constant(covariates, centre, is_value)
     sizes = xp.abs(raw).max(0, keepdims=True)
     upper = xp.linalg.qr(raw / sizes, mode="r") if raw.size else xp.zeros((0, 0))
     return Basis(centre, xp.linalg.inv(upper) / sizes.T)
@@ -117,7 +120,9 @@ class LeastSquares:
         return matmul(self.wanted, coefficients), weights
 
     @eager.eager()
-    def of_sites(self, sites: Int[Array, " s"], mixing: Float[Array, "s k"]) -> Float[Array, "p k"]:
+    def of_sites(
+        self, sites: Int[Numbers, " s"], mixing: Float[Array, "s k"]
+    ) -> Float[Array, "p k"]:
         """The basis of some combinations of sites."""
         return matmul(self.wanted[sites].T, mixing)
 
@@ -139,8 +144,15 @@ class LeastSquares:
         return (root**2).sum(0)
 
 
-def require_independent(covariates: np.ndarray, has_constant: bool, schema: frames.Schema) -> None:
+def require_independent(
+    covariates: np.ndarray, has_constant: bool, schema: frames.Schema, is_value: Ones = None
+) -> None:
     rows, count = covariates.shape
+    if has_constant and is_value is not None and not is_value.any():
+        raise ValueError(
+            "points: every row is a slope, and those say nothing of a constant mean. Observe a "
+            "value too, or leave the mean known."
+        )
     if rows < count + has_constant:
         raise ValueError(
             f"covariates: {count + has_constant} coefficients cannot be found from {rows} "
@@ -148,7 +160,7 @@ def require_independent(covariates: np.ndarray, has_constant: bool, schema: fram
         )
     called = [f"column {name!r}" for name in frames.headings(schema) or range(count)]
     wide = covariates.astype(np.float64)
-    raw = np.column_stack([np.ones((rows, int(has_constant))), wide - has_constant * wide.mean(0)])
+    raw = np.asarray(_with_constant(wide, wide.mean(0) if has_constant else None, is_value))
     # What rounding leaves of a column once the others are taken out of it.
     noise = 64 * np.finfo(covariates.dtype).eps * np.linalg.norm(wide, axis=0)
     sizes = np.linalg.norm(raw, axis=0)

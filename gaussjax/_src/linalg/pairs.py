@@ -34,9 +34,10 @@ class Space:
 
     views: tuple[HostPoints, ...]
     labels: Int[np.ndarray, " d"]
+    owners: Int[np.ndarray, " d"] | None = None  # the one view in which each looks for neighbours
 
     def part(self, index: slice | np.ndarray) -> "Space":
-        return Space(tuple(view[index] for view in self.views), self.labels[index])
+        return take(self, index)
 
 
 def tidy_space(views: tuple[Numbers, ...], labels: Float[Numbers, "d k"]) -> Space:

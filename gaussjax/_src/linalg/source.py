@@ -16,11 +16,15 @@ from gaussjax._src.backend.precision import NARROW
 from gaussjax._src.backend.pytree import has_tracer, namespace, record, static
 from gaussjax._src.inputs import frames, geometry, labels, parse
 from gaussjax._src.inputs.coincidence import nearest_nodes
+from gaussjax._src.inputs.geometry import Coordinates
 from gaussjax._src.inputs.grid import Grid, GridPlaces
 from gaussjax._src.kernels import base
 from gaussjax._src.kernels.base import Kernel
 from gaussjax._src.kernels.custom import Lookup
+from gaussjax._src.kernels.derivatives import order_axis
+from gaussjax._src.kernels.varying import Varying
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.local_metric import in_regions
 from gaussjax._src.linalg.pairs import Space, tidy_space
 
 # Steps an octave to which scales are rounded for finding neighbours: 9 % changes hardly any.
@@ -176,7 +180,43 @@ class Source:
             return Space((points,), np.zeros(self.dim, np.int32))
         dtype = jax.dtypes.canonicalize_dtype(float)
         views, names = _embed(source.kernel._cast(dtype), precision.cast(points, dtype))
-        return Space(views, names) if has_tracer(views, names) else tidy_space(views, names)
+        if has_tracer(views, names):
+            return Space(views, names)
+        space, every = tidy_space(views, names), tuple(range(points.shape[1]))
+        for factors in (term._factors(every) for term in self.kernel._terms()):
+            for at, (factor, axes) in enumerate(factors):
+                if isinstance(factor, Varying):
+                    others = [base.OnAxes(*x) for x in factors[:at] + factors[at + 1 :]]
+                    return self._by_regions(factor, axes, others, space.labels)
+        return space
+
+    def _by_regions(
+        self, kernel: Varying, axes: tuple[int, ...], others: list[Any], labels: np.ndarray
+    ) -> Space:
+        places = self.covariance(dtype := jax.dtypes.canonicalize_dtype(float)).places
+        ready = [each._cast(dtype) for each in (kernel, *others)]
+        shapes, rest = (np.asarray(x, np.float64) for x in _local_view(ready, places, axes))
+        return in_regions(np.asarray(self.places.less(self.origin))[:, axes], shapes, rest, labels)
+
+    def is_value(self) -> Float[Numbers, " d"] | None:
+        """1 at the rows that are values and 0 at slopes, if the kernel has slopes."""
+        axis = None if self.origin is None else order_axis(self.kernel, self.origin.shape[-1])
+        if axis is None:
+            return None
+        if self.grid is None:
+            return (self.places.whole()[:, axis] == 0).astype(float)
+        return (
+            np.broadcast_to(np.ix_(*self.grid._numbers)[axis] == 0, self.grid.shape).ravel() * 1.0
+        )
+
+
+@functools.partial(compiled.jit, static_argnums=2)
+def _local_view(
+    kernels: list[Any], places: Coordinates, axes: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The shapes of the first kernel, on those axes; and where the others see the sites."""
+    rest = [places.centred[:, :0], *(x._embedding(places.centred, _FINENESS) for x in kernels[1:])]
+    return kernels[0]._shapes(pytree.take(places, np.s_[:, np.array(axes)]))[0], jnp.hstack(rest)
 
 
 @compiled.jit

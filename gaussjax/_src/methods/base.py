@@ -243,6 +243,10 @@ class Sampler(abc.ABC, Generic[Position]):
         """What the draws are centred on."""
         return self.request.mean()
 
+    def root_of(self, position: Position) -> tuple[Root, bool] | None:
+        """The approximate root that it draws from, if any; and whether that has the nugget."""
+        return None
+
     @abc.abstractmethod
     def warps(self, position: Position) -> list[Columns]:
         """The centred draws of the target, in parts that may have spare rows and columns."""

@@ -1,6 +1,7 @@
 """What `method=None` means: the quickest method by its own account, or else the next."""
 
 import contextlib
+import functools
 import inspect
 import math
 from collections.abc import Callable, Collection
@@ -19,6 +20,8 @@ from gaussjax._src.methods.base import BurnsIn, Method, Offer, Report, Sampler, 
 from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.request import Request, Status
 from gaussjax._src.methods.sweep import Sweep
+from gaussjax._src.methods.updated import UpdatedSampler
+from gaussjax._src.roots.base import Root
 from gaussjax._src.targets.refinement import workload
 from gaussjax._src.targets.working_precision import model_for
 
@@ -48,6 +51,10 @@ def make_sampler(
 
     A resumed run keeps its `earlier` choice, which hung on the release and on the memory then free.
     """
+    if request.model.spec.linear is not None and request.update is None:
+        return UpdatedSampler(
+            request, method, functools.partial(make_sampler, draws=draws, earlier=earlier)
+        )
     if method is not None:
         return method._at_work(request)
     if request.is_traced:
@@ -212,6 +219,9 @@ class Relay(BurnsIn[Leg]):
 
     def mean(self, position: Leg) -> Vector:
         return self.at(position).mean(position.position)
+
+    def root_of(self, position: Leg) -> tuple[Root, bool] | None:
+        return self.at(position).root_of(position.position)
 
     def warps(self, position: Leg) -> list[Columns]:
         return self.at(position).warps(position.position)

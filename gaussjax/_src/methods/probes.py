@@ -112,7 +112,7 @@ def completed_pilot(request: Request, pilot: Columns) -> Columns:
 
 def read_probes(model: Model, draws: Columns | None, residuals: Columns) -> Readings:
     """One reading of the target's residuals. Its draws are needed if it is conditioned."""
-    return _read(model.covariance, model.pairs(), draws if model.conditioned else None, residuals)
+    return _read(model.covariance, model.pairs(), None if model.spec.is_prior else draws, residuals)
 
 
 @eager.eager()

@@ -3,12 +3,13 @@
 import dataclasses
 import enum
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax.sharding import Mesh
 
 from gaussjax._src.backend import noise
-from gaussjax._src.backend.aliases import Count, Seed, Vector
+from gaussjax._src.backend.aliases import Columns, Count, Seed, Vector
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.methods.integrand import Integrand
 from gaussjax._src.targets.model import Model
@@ -25,6 +26,7 @@ class Stream(enum.IntEnum):
     PILOT_NUGGET = 4
     INDICES = 5
     START = 6
+    LINEAR = 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,13 @@ class Request:
     bias_limit: float = math.inf
     patience: float = math.inf  # the seconds in which another method could do it
     is_resumed: bool = False  # so that it must keep its model's precision
+    # Matheron's rule for any linear data, with a seed for their errors if they are to have any.
+    update: Callable[[Columns, Seed | None], Columns] | None = None
+
+    def finish(self, probes: Columns, is_draw: bool = False) -> Columns:
+        """What a chain's probes of the prior become in the target."""
+        found, seed = self.model.finish(probes), self.stream(Stream.LINEAR, 0) if is_draw else None
+        return found if self.update is None else self.update(found, seed)
 
     def stream(self, stream: Stream, *path: Count) -> Seed:
         return noise.derive(self.seed, int(stream), *path)

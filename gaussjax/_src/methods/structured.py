@@ -26,6 +26,7 @@ from gaussjax._src.methods.base import Built, Method, Offer, Report, State, Turn
 from gaussjax._src.methods.direct import DirectPosition, DirectSampler, coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Status
+from gaussjax._src.roots.base import Root
 from gaussjax._src.roots.composite import CompositeRoot, Draws, flipped
 from gaussjax._src.targets.approximation import as_error
 from gaussjax._src.targets.assembly import Assembler, Assembly, OverBudgetError
@@ -312,6 +313,9 @@ class StructuredSampler(DirectSampler[Any]):
 
     def _next(self, position: Position) -> tuple[Seed, range]:
         return self._seed(position), range(position.first, position.first + self.request.chains)
+
+    def root_of(self, position: Position) -> tuple[Root, bool]:
+        return position.work.parts.root, False
 
     def warps(self, position: Position) -> list[Columns]:
         return [self._centred(position.work, *self._next(position))]

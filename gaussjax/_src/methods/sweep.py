@@ -309,10 +309,10 @@ class SweepGauge:
     def attach(self, pilot: Rows) -> tuple[Rows, Columns | None]:
         """Chains at zero followed by the probes; and the pilot's draws, if `read` needs them."""
         values = _after_zeros(pilot, self.request.chains)
-        if not self.model.conditioned and self.request.integrand is None:
+        if self.model.spec.is_prior and self.request.integrand is None:
             return values, None
         draws = probes.completed_pilot(self.request, self.sweeper.to_sites(pilot))
-        return values, self.model.finish(draws)
+        return values, self.request.finish(draws, is_draw=True)
 
     def detach(self, values: Rows) -> Rows:
         return eager.part(values, 0, self.request.chains, 1)
@@ -320,7 +320,7 @@ class SweepGauge:
     def read(self, values: Rows, pilot: Columns | None) -> tuple[Readings, float]:
         """What the probes read now, and the bias in any `h`."""
         columns = eager.part(values, self.request.chains, None, 1)
-        residuals = self.model.finish(self.sweeper.to_sites(columns))
+        residuals = self.request.finish(self.sweeper.to_sites(columns))
         reading = probes.read_probes(self.model, pilot, residuals)
         if self.request.integrand is None or pilot is None:
             return reading, 0.0

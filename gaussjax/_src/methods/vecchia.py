@@ -19,6 +19,7 @@ from gaussjax._src.methods.base import Built, Method, Offer, Report, State, warn
 from gaussjax._src.methods.direct import DirectPosition, DirectSampler, coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Status, Stream
+from gaussjax._src.roots.base import Root
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 from gaussjax._src.roots.sparse.plan import Plan, from_tables, to_tables
 from gaussjax._src.roots.sparse.refine import MOST_NEIGHBOURS, sparse_seconds
@@ -80,7 +81,7 @@ class Vecchia(Method):
             report = Report(latest.error, self)
         root = latest.root.trimmed()
         if not model.conditioned:
-            return Built(root, report)
+            return Built(root, report, None if model.spec.is_prior else Blueprint((root.plan,)))
         blueprint = blueprint or Blueprint((root.plan,), (), may_have_nugget(model))
         noisy, is_lost = with_noise(model, root, blueprint.has_nugget)
         return Built(noisy, report, blueprint, is_lost)
@@ -177,6 +178,9 @@ class VecchiaSampler(DirectSampler[Refinement]):
 
     def mean(self, position: Position) -> Vector:
         return position.work.finished.mean()
+
+    def root_of(self, position: Position) -> tuple[Root, bool]:
+        return position.work.finished.root, not self.model.conditioned
 
     def warps(self, position: Position) -> list[Columns]:
         return position.work.finished.warps(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from gaussjax._src.backend import engine, noise, precision
+from gaussjax._src.backend import eager, engine, noise, precision
 from gaussjax._src.backend.aliases import ArrayInput, Columns, Key
 from gaussjax._src.backend.pytree import cached_property, is_traced
 from gaussjax._src.backend.rates import rates_in
@@ -20,6 +20,12 @@ from gaussjax._src.probability.normal import FAR, Cut
 from gaussjax._src.roots.dense import fits
 from gaussjax._src.runs.results import outcome
 from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
+from gaussjax._src.targets.linear_data import (
+    updated_columns,
+    updated_dense,
+    updated_mean,
+    updated_variance,
+)
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.moments import columns_of, quickest_mean, variance_of
 from gaussjax._src.targets.refinement import workload
@@ -49,7 +55,8 @@ class SeededTarget:
                 "probability cannot run under jit, vmap or grad, since it decides its work as it "
                 "goes. Call it outside them."
             )
-        return cls(model_for(law), as_method(method), np.asarray(seed))
+        kind = cls if law.spec.linear is None else UpdatedTarget
+        return kind(model_for(law), as_method(method), np.asarray(seed))
 
     @property
     def dim(self) -> int:
@@ -74,7 +81,7 @@ class SeededTarget:
 
     def slack(self) -> Float[np.ndarray, " d"]:
         """How far rounding may have moved a site that has no variance from its value."""
-        dtype, prior = self.model.spec.dtype, np.asarray(self.model.covariance.variance(), float)
+        dtype, prior = self.model.spec.dtype, self._prior_variance()
         kriging = 4 * np.sqrt(precision.eps(self.model.widest) * prior)
         return precision.eps(dtype) * np.abs(self.mean()) + kriging
 
@@ -84,7 +91,10 @@ class SeededTarget:
 
     def rounding(self) -> Float[np.ndarray, " d"]:
         """Variances this small are noise. It scales with the prior, however little is left."""
-        return 8 * self.epsilon * np.asarray(self.model.covariance.variance(), np.float64)
+        return 8 * self.epsilon * self._prior_variance()
+
+    def _prior_variance(self) -> Float[np.ndarray, " d"]:
+        return np.asarray(self.model.covariance.variance(), np.float64)
 
     def has_room_for(self, sites: int) -> bool:
         return fits(sites, np.float64, _DENSE_COPIES)
@@ -110,6 +120,44 @@ class SeededTarget:
 
 
 @dataclass(frozen=True)
+class UpdatedTarget(SeededTarget):
+    """With linear data, which tie all the model's sites together however few are `chosen`."""
+
+    chosen: Int[np.ndarray, " d"] | None = None
+
+    @property
+    def _sites(self) -> Int[np.ndarray, " d"]:
+        return np.arange(self.model.dim) if self.chosen is None else self.chosen
+
+    @property
+    def dim(self) -> int:
+        return len(self._sites)
+
+    def part(self, sites: Int[np.ndarray, " n"]) -> SeededTarget:
+        return replace(self, chosen=self._sites[sites])
+
+    def mean(self) -> Float[np.ndarray, " d"]:
+        return np.asarray(updated_mean(self.model), np.float64)[self._sites]
+
+    def variance(self) -> Float[np.ndarray, " d"]:
+        return np.asarray(updated_variance(self.model.law.precise()), np.float64)[self._sites]
+
+    def _prior_variance(self) -> Float[np.ndarray, " d"]:
+        return super()._prior_variance()[self._sites]
+
+    def dense(self, sites: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+        with precision.scope():
+            return np.array(updated_dense(self.model.law.precise(), self._sites[sites]), np.float64)
+
+    def columns(self, sites: Int[np.ndarray, " k"]) -> Columns:
+        with precision.scope():
+            return updated_columns(self.model.law.precise(), self._sites[sites])[self._sites]
+
+    def draws(self) -> "Draws":
+        return replace(super().draws(), chosen=self.chosen)
+
+
+@dataclass(frozen=True)
 class Draws:
     """A place in an endless series of batches of independent, centred draws."""
 
@@ -118,6 +166,7 @@ class Draws:
     taken: int = 0
     is_spent: bool = False  # whether the batch at `position` has been handed out
     report: Report | None = None
+    chosen: Int[np.ndarray, " d"] | None = None  # of the sampler's sites, if not all
 
     def advance(self) -> tuple["Draws", Columns | None]:
         """A short piece of work, and the batch if that finished one."""
@@ -128,7 +177,9 @@ class Draws:
             return replace(self, position=chains.burn(position), is_spent=False), None
         taken = self.taken + sampler.request.chains
         report = self.report or outcome(sampler, position, is_centred=True)
-        return Draws(sampler, position, taken, True, report), sampler.draws(position)
+        found = sampler.draws(position)
+        found = found if self.chosen is None else eager.rows_of(found, self.chosen)
+        return Draws(sampler, position, taken, True, report, self.chosen), found
 
     def status(self) -> Status | None:
         """That of the first burn-in, while it lasts."""

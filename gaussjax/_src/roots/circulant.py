@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gaussjax._src.backend import engine, fourier, noise
+from gaussjax._src.backend import engine, fourier, noise, primitives
 from gaussjax._src.backend.aliases import Columns, DType, Numbers, Real, Scalar, Vector
 from gaussjax._src.backend.pytree import padded, record, static, without_gradient
 from gaussjax._src.roots.base import TriangularRoot
@@ -115,13 +115,23 @@ def embed(
 ) -> Embedded:
     """A nugget adds to each step's variance, and so lets more of an error pass."""
     shape, variance = torus.shape, kernel.variance()
-    unit = jax.lax.stop_gradient(jnp.where(variance > 0, variance, 1))
-    spectrum = fourier.forward((wrapped(kernel, box, torus) / unit)[None]).real
-    is_kept = ~(spectrum <= 0)  # NaN must show in the draws
-    # The slope of the square root is infinite at zero.
-    roots = jnp.where(is_kept, jnp.sqrt(jnp.where(is_kept, spectrum, 1)), 0)
-    roots = (roots * (jnp.sqrt(unit) / math.prod(shape) ** 0.5)).astype(dtype)
-    kernel, spectrum = without_gradient((kernel, jnp.where(is_kept, spectrum, 0)))
+    unit, (leaves, tree) = (
+        jax.lax.stop_gradient(jnp.where(variance > 0, variance, 1)),
+        jax.tree.flatten(kernel),
+    )
+
+    def rooted(unit: Scalar, *leaves: Array) -> tuple[Array, Array]:
+        table = wrapped(jax.tree.unflatten(tree, leaves), box, torus)
+        spectrum = fourier.forward((table / unit)[None]).real
+        spectrum = jnp.where(spectrum <= 0, 0, spectrum)  # NaN must show in the draws
+        # The slope of the square root is infinite at zero.
+        roots = jnp.where(spectrum == 0, 0, jnp.sqrt(jnp.where(spectrum == 0, 1, spectrum)))
+        return (roots * (jnp.sqrt(unit) / math.prod(shape) ** 0.5)).astype(dtype), spectrum
+
+    # A periodic box's table is made all at once, so its tape would be many times its size.
+    by = primitives.by_jacobian if shape == kernel.periods else operator.call
+    roots, spectrum = by(rooted, unit, *leaves)
+    kernel, spectrum = without_gradient((kernel, spectrum))
     found = fourier.backward(spectrum.astype(np.result_type(spectrum.dtype, "c8")), shape)[0]
 
     def found_at(lags: Int[Array, "*n q"]) -> Float[Array, "*n"]:

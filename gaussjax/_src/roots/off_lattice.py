@@ -20,7 +20,7 @@ from gaussjax._src.backend.lapack import solve_lower
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import filled, record
 from gaussjax._src.inputs.lattice import Lattice, Places, strides
-from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.covariance import Covariance, scale_of
 from gaussjax._src.linalg.pairs import nearest
 from gaussjax._src.linalg.regression import regress
 from gaussjax._src.roots.base import Root
@@ -154,14 +154,22 @@ def _regressed(
     dtype: DType,
 ) -> tuple[Float[Array, "e m+n"], Float[Array, " e"]]:
     """The last of each row's points, given the window's nodes and the others."""
-    rows, variance = is_there.shape[1], kernel.variance()
-    unit, eye = jnp.where(variance > 0, variance, 1), jnp.eye(rows, dtype=bool)[None]
+    rows, eye = is_there.shape[1], jnp.eye(is_there.shape[1], dtype=bool)[None]
     # Above the rounding of what a smooth kernel's window leaves unexplained.
-    ridge = 1e-11 if window.dtype == precision.WIDE else 1e-5
+    ridge, covariance = (
+        1e-11 if window.dtype == precision.WIDE else 1e-5,
+        Covariance(kernel.kernel, None, window[:, 0]),
+    )
+
+    def variances(points: Array) -> Array:
+        """The nodes share theirs, but a slope has its own."""
+        sites = kernel.features(points)
+        return jax.vmap(covariance.entry, axis_size=len(points))(sites, sites)
 
     def correlations(a: Array, b: Array) -> Array:
         sites = jax.lax.optimization_barrier((kernel.features(a), kernel.features(b)))
-        return Covariance(kernel.kernel, None, variance[None]).tile(*sites) * ((1 - ridge) / unit)
+        scale = scale_of(variances(a))[:, None] * scale_of(variances(b))[None]
+        return covariance.tile(*sites) * ((1 - ridge) * scale)
 
     lower = regress(correlations(window, window)[None], 0.0, 0).lower[0]
 
@@ -177,8 +185,11 @@ def _regressed(
         on_earlier = found.weights[:, 0] * deviation[:, -1:] / deviation[:, :-1]
         rest = white[:, -1] - jnp.sum(on_earlier[..., None] * white[:, :-1], axis=1)
         on_nodes = solve_lower(lower, rest.T, transposed=True).T
-        return jnp.hstack([on_nodes, on_earlier]), found.lower[:, 0, 0] * deviation[:, -1]
+        sizes = jax.vmap(variances)(near)
+        weights = [on_nodes * scale_of(kernel.variance()), on_earlier * scale_of(sizes[:, :-1])]
+        own = noise.deviation_of(sizes[:, -1])
+        return own[:, None] * jnp.hstack(weights), own * found.lower[:, 0, 0] * deviation[:, -1]
 
     most = engine.tile_entries() // (rows * len(window))
     weights, spread = pieces.in_a_loop(solve, (points, is_there), most)
-    return weights.astype(dtype), (spread * noise.deviation_of(variance)).astype(dtype)
+    return weights.astype(dtype), spread.astype(dtype)

@@ -3,8 +3,8 @@
 import enum
 import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float, Int
 
-from gaussjax._src.backend import engine, primitives
+from gaussjax._src.backend import engine, precision, primitives
 from gaussjax._src.backend.aliases import Numbers, Scalar, Sites
 from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.inputs.geometry import Coordinates
@@ -211,12 +211,23 @@ def own_torus(kernel: LagKernel, box: Shape) -> Torus | None:
     return Torus(_closed(box, kernel), Wrap.NEAREST) if is_closed else None
 
 
-def tori_to_try(kernel: LagKernel, box: Shape, tail: float) -> list[Torus]:
-    """The smallest first. Padding ends at first where the correlation is under `tail`."""
+def _reaches(kernel: LagKernel, box: Shape, tails: Sequence[float]) -> tuple[list[Any], Any]:
+    """For each tail, the lags beyond which the correlation is under it; and the diameters."""
     correlations, diameters = jax.device_get(_surveyed(kernel, box))
     beyond = np.maximum.accumulate(correlations[:, ::-1], axis=1)[:, ::-1]
-    sides, probes = np.array(box) - 1, np.append(_PROBES, np.inf)
-    reaches = [probes[np.sum(beyond > tail * share, axis=1)] for share in _TAILS]
+    return [np.append(_PROBES, np.inf)[np.sum(beyond > x, axis=1)] for x in tails], diameters
+
+
+def exact_torus(kernel: LagKernel, box: Shape) -> Torus:
+    """On which the box's covariances are the kernel's own, though it may have no root."""
+    (reach,), _ = _reaches(kernel, box, [precision.eps(kernel.steps.dtype)])
+    return Torus(_fast(box, np.array(box) - 1 + np.minimum(reach, box)), Wrap.NEAREST)
+
+
+def tori_to_try(kernel: LagKernel, box: Shape, tail: float) -> list[Torus]:
+    """The smallest first. Padding ends at first where the correlation is under `tail`."""
+    reaches, diameters = _reaches(kernel, box, [tail * share for share in _TAILS])
+    sides = np.array(box) - 1
     found = [Torus(_fast(box, sides + reach), Wrap.IMAGES) for reach in reaches]
     found += [Torus(_fast(box, sides * times), Wrap.NEAREST) for times in _STRETCHES]
     found += [

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from gaussjax._src.backend import meshes, precision
+from gaussjax._src.backend import meshes, precision, reporting
 from gaussjax._src.methods.request import Status
 from gaussjax._src.runs.checkpoint.file import Checkpoint, Saved
 from gaussjax._src.runs.progress import Progress
@@ -72,7 +72,8 @@ def _drive(
         while not job.is_done(stage):
             if checkpoint is not None:
                 checkpoint.save_if_due(functools.partial(job.export, stage))
-            stage = job.advance(stage)
+            with reporting.heard_by(lambda *status: bar.show(lambda: Status(*status))):
+                stage = job.advance(stage)
             bar.show(functools.partial(job.status, stage))
         if checkpoint is not None and stage is not began_at:
             checkpoint.save(functools.partial(job.export, stage))

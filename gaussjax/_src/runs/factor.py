@@ -39,8 +39,9 @@ from gaussjax._src.roots.base import Root, TriangularRoot
 from gaussjax._src.roots.dense import DenseRoot, steady_root
 from gaussjax._src.roots.sparse.root import SparseRoot
 from gaussjax._src.runs.display import Summarised
-from gaussjax._src.targets.approximation import Approximation
+from gaussjax._src.targets.approximation import Approximation, first_error
 from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
+from gaussjax._src.targets.linear_data import law_of_root, updated_error
 from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.moments import mean_of
 from gaussjax._src.targets.noise_map import Blueprint, JointRoot
@@ -96,12 +97,15 @@ class Factor(PyTree, Summarised):
     @property
     def error(self) -> Error:
         """An `Error`: how far `L Lᵀ` is from the covariance. It may be measured when first read."""
-        if isinstance(self._root, DenseRoot) and self._blueprint is None:
+        if isinstance(self.method, Cholesky):
             return uniform_error(0.0)
         if "_error" in vars(self):
             return vars(self)["_error"]
 
         def measure(model: Model, root: Any, blueprint: Blueprint | None) -> Error:
+            if model.spec.linear is not None:
+                law = law_of_root(model, root.whole(model), True)
+                return first_error(updated_error(model, law), model.spec.dtype)
             if blueprint is None:
                 return Approximation.of(model, root).error()
             return self.method._root(model, blueprint).report.measure()
@@ -277,7 +281,7 @@ def factor(target: Gaussian, *, method: Method | None = None) -> Factor:
 
 
 def _for_large(law: Law) -> Method:
-    if law.is_traced or law.spec.observations is None:
+    if law.is_traced or law.spec.is_prior:
         return Vecchia()
     with at_once():
         chosen = first_choice(Request(widened(law), np.zeros(2, np.uint32), 1), _TYPICAL_DRAWS)
@@ -294,8 +298,8 @@ class _Parts(NamedTuple):
 def _parts(model: Model, root: Root, blueprint: Blueprint | None = None) -> _Parts:
     """In the target's dtype, as they leave the working precision."""
     dtype = model.spec.dtype
-    if root.dim > model.dim:
-        return _Parts(JointRoot.of(root, dtype), blueprint, None)
+    if root.dim > model.dim or model.spec.linear is not None:
+        return _Parts(JointRoot.of(root, model.spec), blueprint, None)
 
     def rounded(leaf: Any) -> Any:
         return eager.converted(leaf, dtype) if leaf.dtype == WIDE else leaf
@@ -325,8 +329,16 @@ def _factor(law: Law, method: Method, blueprint: Blueprint | None = None) -> Fac
     if parts.size is not None:
         parts = _watched(parts, getattr(method, "tol", 0.0))
     found = Factor(method if blueprint else reports[0].method, law, parts)
-    if is_measured:
+    if is_measured and law.spec.linear is None:
         vars(found)["_error"] = reports[0].measure()
+    elif is_measured and (size := max(found.error.max, found.error.local)) > (
+        tol := vars(method)["tol"]
+    ):
+        warn(
+            f"The linear data leave so little open that the factor's error is {size:.1e}, above "
+            f"tol = {tol:.1e}. Give the method a tighter one, and read the factor's error.",
+            ConvergenceWarning,
+        )
     warn_of(reports[0])
     return found
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._src.backend import engine, meshes, noise, precision
-from gaussjax._src.backend.aliases import ArrayInput, Columns, Key, Numbers, Scalar, Seed
+from gaussjax._src.backend.aliases import ArrayInput, Columns, DType, Key, Numbers, Scalar, Seed
 from gaussjax._src.backend.exceptions import public
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import (
@@ -26,6 +26,7 @@ from gaussjax._src.backend.pytree import (
 from gaussjax._src.inputs import frames, parse
 from gaussjax._src.inputs.rows import by_row
 from gaussjax._src.kernels.base import Kernel, Sum
+from gaussjax._src.kernels.derivatives import order_axis
 from gaussjax._src.kernels.spectra import spectra_of
 from gaussjax._src.kriging.trend import as_covariates
 from gaussjax._src.linalg.covariance import Covariance
@@ -35,7 +36,7 @@ from gaussjax._src.roots.dense import require_room, steady_root
 from gaussjax._src.runs.display import Summarised
 from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
 from gaussjax._src.targets.model import Law, Model
-from gaussjax._src.targets.waves import Waves, draw_waves, smooth_and_white
+from gaussjax._src.targets.waves import Waves, draw_waves, field_terms, smooth_and_white
 
 
 @record
@@ -87,7 +88,7 @@ class Functions(PyTree, Summarised):
         places, trend, columns = self._source.read_places(points)[0], self._trend, None
         if covariates is not None:
             columns = as_covariates(
-                "covariates", covariates, rows_in(places), trend and trend.names
+                "covariates", covariates, rows_in(places), trend.names if trend else None
             )
         needed, given = trend.count if trend else 0, 0 if columns is None else columns.shape[1]
         if given != needed:
@@ -104,10 +105,12 @@ class Functions(PyTree, Summarised):
     def _at(self, places: Any, covariates: Numbers) -> Float[Array, "k m"]:
         wide = precision.widest(self._waves.phases.dtype)
         source = replace(self._source, kernel=precision.made_whole(self._source.kernel))
-        wanted = source.at(places, np.zeros(rows_in(places))).covariance(wide)
+        own = source.at(places, np.zeros(rows_in(places)))
+        wanted, is_value = own.covariance(wide), own.is_value()
         mean, weights, trend = precision.made_whole((self._mean, self._weights, self._trend))
+        mean = mean if is_value is None else mean * precision.cast(is_value, mean.dtype)[None]
         if trend is not None:
-            columns = precision.cast(trend.basis.columns(covariates), wide)
+            columns = precision.cast(trend.basis.columns(covariates, is_value), wide)
             trend = trend.coefficients, columns
         return _values(self._waves, wanted, source.covariance(wide), weights, mean, trend)
 
@@ -131,7 +134,7 @@ def _values(
     trend: tuple[Float[Array, "k p"], Float[Array, "m p"]] | None,
 ) -> Float[Array, "k m"]:
     dtype = waves.phases.dtype
-    found = waves.at(wanted.places.centred, dtype).astype(wanted.dtype) + mean
+    found = _waves_at(waves, wanted, dtype).astype(wanted.dtype) + mean.astype(wanted.dtype)
     if observed.dim:
         found += product(wanted, observed.sites(), weights.T).T
     return (found if trend is None else found + matmul(trend[0], trend[1].T)).astype(dtype)
@@ -166,7 +169,12 @@ def sample_functions(
             "target: its mean varies, so that at other points is unknown. Take it off the values, "
             "and add it to the functions; or make it a covariate."
         )
-    spectra = [spectra_of(term, axes) for term in smooth]
+    if target._spec.linear is not None:
+        raise ValueError(
+            "target has linear data, which are of its own sites, so it has no values between "
+            "them. Use sample."
+        )
+    spectra = [spectra_of(own, axes) for term in smooth for own in field_terms(term, axes)]
     with meshes.outside_user_mesh(key, target) as (key, target):
         work = functools.partial(_drawn, spectra, *counts)
         return target._law.working_in(
@@ -181,7 +189,7 @@ def _drawn(spectra: list[Any], draws: int, count: int, law: Law, seed: Seed) -> 
     seen = law.spec.observed() if model.conditioned else own.part(np.arange(0))
     points = precision.cast(seen.places.less(own.origin), model.dtype)
     terms, tables = (
-        [term._cast(model.dtype) for term in smooth],
+        [x._cast(model.dtype) for term in smooth for x in field_terms(term, points.shape[1])],
         jax.tree.map(lambda x: x.astype(model.dtype), spectra),
     )
     waves = draw_waves(terms, tables, points, noise.derive(seed, 0), draws, count, dtype)
@@ -192,22 +200,24 @@ def _drawn(spectra: list[Any], draws: int, count: int, law: Law, seed: Seed) -> 
         coefficients, weights = (x.T for x in kriging.explain(kriging.values - simulated))
         if (unknown := law.spec.trend) is not None:
             basis, first = model.first_fit()
-            kept = precision.kept_whole((basis, coefficients + first.astype(model.dtype)), dtype)
-            trend = DrawnTrend(*kept, unknown.names, unknown.covariates.shape[1])
+            parts = basis, coefficients + first.astype(model.dtype), unknown.names
+            trend = precision.kept_whole(DrawnTrend(*parts, unknown.covariates.shape[1]), dtype)
     found, kernel = object.__new__(Functions), functools.reduce(Sum, smooth)
     source = replace(seen, kernel=kernel, nugget=np.zeros(seen.dim, dtype))
-    source, mean, weights = precision.kept_whole((source, law.spec.mean[0], weights), dtype)
+    source, mean, weights = precision.kept_whole((source, law.spec.constant_mean, weights), dtype)
     vars(found).update(_source=source, _mean=mean, _waves=waves, _weights=weights, _trend=trend)
     return found
 
 
-_waves_at = engine.vector_jit(2)(Waves.at)
+@engine.vector_jit(2)
+def _waves_at(waves: Waves, sites: Covariance, dtype: DType) -> Float[Array, "k m"]:
+    return waves.at(sites.places, dtype, order_axis(sites.kernel, sites.places.given.shape[1]))
 
 
 def _at_observations(model: Model, waves: Waves, white: list[Kernel], seed: Seed) -> Columns:
     """What would have been observed of the prior's draws, in the working precision."""
     observed, draws = model.observed().covariance, len(waves.phases)
-    found = _waves_at(waves, observed.places.centred, model.dtype).T
+    found = _waves_at(waves, observed, model.dtype).T
     found = noise.add_noise(found, observed.nugget + model.jitter() * observed.variance(), seed)
     if not white:
         return found

@@ -26,6 +26,7 @@ from gaussjax._src.kriging.trend import LeastSquares
 from gaussjax._src.linalg.conjugate import Iterate
 from gaussjax._src.linalg.group_means import WIDTH, by_tiles, by_transforms, means_of
 from gaussjax._src.linalg.tiles import times
+from gaussjax._src.targets.linear_data import update_of, updated_mean
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.moments import quickest_kriging
 from gaussjax._src.targets.working_precision import model_for
@@ -60,10 +61,15 @@ def aggregated(model: Model, groups: Groups) -> tuple[Float[Array, " m"], Square
         design, (weights, explained) = model.design(), _kriged(model, groups, jnp.diagonal(matrix))
         moved = matmul(weights.T, precision.cast(design.values, model.dtype))[:, 0]
         mean, matrix = _means(model, groups, design.offset) + moved, _left(matrix, explained)
-        if covariance.is_valid and not is_traced(matrix):
-            matrix = _semidefinite(np.asarray(matrix))
     else:
         mean = _means(model, groups, model.spec.mean)
+    if model.spec.linear is not None:
+        mean, explained = _means(model, groups, updated_mean(model)), jnp.zeros_like(matrix)
+        for root in update_of(model, True).explained(model.dim):
+            explained += matmul(own := _means(model, groups, root), own.T)
+        matrix = _left(matrix, explained)
+    if not model.spec.is_prior and covariance.is_valid and not is_traced(matrix):
+        matrix = _semidefinite(np.asarray(matrix))
     return precision.cast(mean, dtype), precision.cast((matrix + matrix.T) / 2, dtype)
 
 
@@ -84,7 +90,7 @@ def _of_prior(model: Model, groups: Groups) -> Square:
     if source.has_points and source.kernel._traits().stationary and not is_traced(model.spec):
         points = np.asarray(source.part(groups.sites).places.whole())
         most, slip = MOST_NODES_A_SITE * len(points), _SLIP_OF_PRIOR
-        slip = _SLIP_OF_POSTERIOR if model.conditioned else slip
+        slip = slip if model.spec.is_prior else _SLIP_OF_POSTERIOR
         leaves = source.kernel._leaves(points.shape[1])
         exact = {axis for leaf, axes in leaves if leaf._needs_coincidence for axis in axes}
         found = [_steps(np.unique(x), most, slip, at in exact) for at, x in enumerate(points.T)]

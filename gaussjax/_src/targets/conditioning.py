@@ -64,8 +64,12 @@ def with_observations(before: Law, new: PointValues, unknown: Trend | None) -> L
     earlier = spec.seen.count if spec.observations else 0
     every: Any = concatenated(spec.seen, new) if earlier else new
     spec = replace(spec, observations=every, trend=unknown)
-    if unknown is not None and not has_tracer(every.covariates):
-        require_independent(np.asarray(every.covariates), unknown.has_constant, unknown.names)
+    if unknown is not None and not has_tracer(
+        every.covariates, is_value := spec.observed().is_value()
+    ):
+        require_independent(
+            np.asarray(every.covariates), unknown.has_constant, unknown.names, is_value
+        )
     if (law := Law(spec)).is_traced:
         return law
     require_plausible("kernel", spec.observed(), spec.dtype)

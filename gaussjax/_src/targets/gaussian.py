@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from gaussjax._src.backend import eager, engine, meshes, precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Matrix, Real, Vector
 from gaussjax._src.backend.closure import pair_function
 from gaussjax._src.backend.exceptions import public, warn
-from gaussjax._src.backend.pytree import PyTree, cached_property, has_tracer
+from gaussjax._src.backend.pytree import PyTree, cached_property, has_tracer, rows_in, surely
 from gaussjax._src.inputs import labels, matrices, parse
 from gaussjax._src.inputs.grid import Grid
 from gaussjax._src.inputs.groups import read_groups
@@ -22,11 +22,18 @@ from gaussjax._src.inputs.rows import Sheet, by_row, observed_rows, require_whol
 from gaussjax._src.kernels.base import Kernel, as_kernel
 from gaussjax._src.kernels.custom import Entry, Lookup
 from gaussjax._src.linalg.source import Source
+from gaussjax._src.observations.linear import read_linear_values
 from gaussjax._src.observations.points import read_point_values
 from gaussjax._src.roots.dense import require_room
 from gaussjax._src.targets.aggregate import aggregated, require_room_for
 from gaussjax._src.targets.checks import require_plausible, warn_if_rounded
 from gaussjax._src.targets.conditioning import as_first_read, read_trend, with_observations
+from gaussjax._src.targets.linear_data import (
+    require_possible,
+    updated_dense,
+    updated_mean,
+    updated_variance,
+)
 from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.moments import mean_of, variance_of
 from gaussjax._src.targets.spec import Spec
@@ -66,6 +73,11 @@ class Gaussian(PyTree):
         kept = parse.copy_vector("mean", mean, source.dim, dtype)
         target._spec = Spec(source, kept, None, None, np.dtype(dtype))
         target._constant_mean, target._constant_nugget = parse.is_constant(mean), True
+        if (is_value := source.is_value()) is not None:
+            if mean.ndim == 0:
+                target._spec = replace(target._spec, mean=kept * is_value, constant=kept[0])
+            else:
+                target._constant_mean = surely(~mean.any())
         return target
 
     @classmethod
@@ -146,12 +158,17 @@ class Gaussian(PyTree):
         """The length of the vector, `d`."""
         return self._spec.source.dim
 
-    def _moment(self, of: Callable[[Model], Array], axes: int = 1) -> Array:
+    def _moment(
+        self, of: Callable[[Model], Array], updated: Callable[[Model], Array], axes: int = 1
+    ) -> Array:
         """In the best precision, unless there are so many observations that speed counts."""
 
         def work(law: Law) -> Array:
             model = law.precise()
-            found = of(model if model.is_factorised else model_for(law))
+            if law.spec.linear is None:
+                found = of(model if model.is_factorised else model_for(law))
+            else:
+                found = updated(model)
             return law.spec.blanked(eager.converted(found, law.spec.dtype), axes)
 
         with meshes.outside_user_mesh(self) as (target,):
@@ -161,23 +178,23 @@ class Gaussian(PyTree):
     @public
     def mean(self) -> Vector:
         """The mean, of shape `(d,)`. After `condition`, the kriging mean."""
-        if self._spec.observations is None:
+        if self._spec.is_prior:
             return precision.cast(self._spec.mean, self._spec.dtype)
-        return self._moment(mean_of)
+        return self._moment(mean_of, updated_mean)
 
     @property
     def variance(self) -> Vector:
         """The variances, nugget included, of shape `(d,)`. After `condition`, the kriging ones."""
-        return self._moment(variance_of)
+        return self._moment(variance_of, updated_variance)
 
     def dense(self) -> Matrix:
         """The whole `(d, d)` covariance matrix, if it fits in memory."""
         spec = self._spec
-        if spec.observations is None:
+        if spec.is_prior:
             require_room("dense()", self.dim, spec.dtype, 1)
         else:
             require_room("dense()", self.dim, precision.widest(spec.dtype))
-        return self._moment(lambda model: model.dense(spec.dtype), axes=2)
+        return self._moment(lambda model: model.dense(spec.dtype), updated_dense, axes=2)
 
     @public
     def condition(
@@ -221,8 +238,13 @@ class Gaussian(PyTree):
                 warn("There are no observations to estimate the mean from, so the prior's is kept.")
             return self
         places, unmoved = spec.source.read_places(points, spec.observations and spec.seen.places)
-        if mean is None:
-            mean = spec.mean[0] if self._constant_mean else spec.source.values_at(places, spec.mean)
+        if mean is None and not self._constant_mean:
+            mean = spec.source.values_at(places, spec.mean)
+        elif mean is None:
+            mean = spec.constant_mean
+        is_value = spec.source.at(places, np.zeros(rows_in(places))).is_value()
+        if mean is not None and is_value is not None and not np.ndim(mean):
+            mean = parse.as_scalar("mean", mean) * is_value
         if mean is None:
             raise ValueError(
                 "mean is needed: the target's mean varies, so its value at the observed points is "
@@ -239,7 +261,31 @@ class Gaussian(PyTree):
             law.unmoved = functools.partial(
                 as_first_read, before, replace(new, places=unmoved), trend
             )
+        require_possible(law)
         return self._replace(_spec=law.spec, _law=law, _row_labels=self._sheet.labels)
+
+    @public
+    def observe(self, operator: Any, values: ArrayInput, *, noise: ArrayInput = 0) -> "Gaussian":
+        """The field given linear data of it, such as block means: `operator @ x + error = values`.
+
+        It chains with `condition` in either order, and informs any trend that that estimates. Rows
+        with no noise may depend on each other, if they agree.
+
+        Args:
+            operator: An `(m, d)` array, a SciPy sparse matrix, or a linear function of one `(d,)`
+                vector, written with `jax.numpy`. It reads the target's sites, nugget and all.
+            values: What was observed, of shape `(m,)` or that of the function's result.
+            noise: The variance of each error, a scalar or in the same shape.
+        """
+        spec = self._spec
+        if (new := read_linear_values(operator, values, noise, self.dim, spec.dtype)) is None:
+            return self
+        with meshes.outside_user_mesh(self, new) as (target, new):
+            spec, earlier = target._spec, target._law
+            spec = replace(spec, linear=new if spec.linear is None else spec.linear.then(new))
+            law = Law(spec, None if has_tracer(spec) else earlier.conditioner)
+            require_possible(law)
+        return self._replace(_spec=spec, _law=law, _row_labels=self._sheet.labels)
 
     @public
     def aggregate(self, groups: ArrayInput, weights: ArrayInput | None = None) -> "Gaussian":
@@ -277,6 +323,8 @@ class Gaussian(PyTree):
             parts.append(repr(spec.source.kernel))
         if spec.observations is not None:
             parts.append(f"given {spec.seen.count} observations")
+        if spec.linear is not None:
+            parts.append(f"given {spec.linear.count} linear data")
         return f"Gaussian({', '.join(parts)})"
 
 
@@ -292,6 +340,6 @@ def as_gaussian(target: object) -> Gaussian:
 def as_prior(target: object, refusal: str) -> Gaussian:
     """For work that takes no conditioned target. `refusal` ends the message."""
     target = as_gaussian(target)
-    if target._spec.observations is not None:
+    if not target._spec.is_prior:
         raise ValueError(f"target is conditioned, {refusal}")
     return target

@@ -25,12 +25,12 @@ from gaussjax._src.backend import eager, precision
 from gaussjax._src.backend.aliases import Columns, DType, Index, Matrix, Numbers, Vector
 from gaussjax._src.backend.memo import Function, Memo, at_once, memoized
 from gaussjax._src.backend.precision import NARROW
-from gaussjax._src.backend.pytree import has_tracer, namespace, without_gradient
+from gaussjax._src.backend.pytree import has_tracer, namespace, take, without_gradient
 from gaussjax._src.inputs import parse
 from gaussjax._src.kriging.conditioner import Conditioner, traced_factor
 from gaussjax._src.kriging.predictor import Design, Kriging
 from gaussjax._src.kriging.solvers import FactoredSolver, SweptSolver
-from gaussjax._src.kriging.trend import Basis, basis_of
+from gaussjax._src.kriging.trend import Basis, Ones, basis_of
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.padding import Padding
 from gaussjax._src.linalg.pairs import Pairs, pairs_of
@@ -230,7 +230,11 @@ class Model(Memo):
             none = (xp.zeros((len(x), 0)) for x in (values, offset))
             return Design(values[:, None], offset, *none)
         basis, first = self.first_fit()
-        observed, wanted = map(basis.columns, (seen.covariates, trend.covariates[sites]))
+        observed, is_value = (
+            basis.columns(seen.covariates, self._is_value()),
+            self.spec.source.is_value(),
+        )
+        wanted = basis.columns(trend.covariates[sites], take(is_value, sites))
         values, offset = values - (observed * first).sum(1), offset + (wanted * first).sum(1)
         return Design(values[:, None], offset, observed, wanted)
 
@@ -242,8 +246,12 @@ class Model(Memo):
         """The trend's basis, and its coefficients by plain least squares."""
         seen, trend = self.spec.seen, self.spec.trend
         assert trend is not None
-        basis = basis_of(seen.covariates, trend.has_constant)
-        return basis, (basis.columns(seen.covariates) * self._values()[:, None]).sum(0)[None]
+        basis = basis_of(seen.covariates, trend.has_constant, is_value := self._is_value())
+        columns = basis.columns(seen.covariates, is_value)
+        return basis, (columns * self._values()[:, None]).sum(0)[None]
+
+    def _is_value(self) -> Ones:
+        return self.spec.observed().is_value()
 
     @property
     def padding(self) -> Padding:

@@ -1,5 +1,6 @@
 """A target as a map from white noise, in the form that users keep and put in their programs."""
 
+import functools
 import math
 from typing import Any
 
@@ -18,7 +19,9 @@ from gaussjax._src.roots.sparse.plan import Plan, to_tables
 from gaussjax._src.roots.sparse.root import RoundedRoot, SparseRoot
 from gaussjax._src.targets.assembled import Assembled
 from gaussjax._src.targets.assembly import Assembly
+from gaussjax._src.targets.linear_data import update_of, updated_mean
 from gaussjax._src.targets.model import Model
+from gaussjax._src.targets.spec import Spec
 
 
 @record
@@ -101,7 +104,7 @@ def needs_normals(model: Model, root: Root) -> bool:
 
 @record
 class JointRoot:
-    """That of a posterior's sites and its observations, which Matheron's rule then finishes.
+    """That of a posterior's sites and any observed ones, which Matheron's rule then finishes.
 
     A posterior is a small difference of large terms, so this keeps them where `jit` cannot round.
     """
@@ -110,17 +113,24 @@ class JointRoot:
     width: int = static()
 
     @classmethod
-    def of(cls, root: Root, dtype: DType) -> "JointRoot":
-        return cls(precision.kept_whole(root, dtype), root.width)
+    def of(cls, root: Root, spec: Spec) -> "JointRoot":
+        rows = 0 if spec.linear is None else spec.linear.count
+        return cls(precision.kept_whole(root, spec.dtype), root.width + rows)
+
+    def whole(self, model: Model) -> Root:
+        made = functools.partial(precision.made_whole, self.parts)
+        return made() if has_tracer(self) else model.kept(self, made)
 
     def draws(self, model: Model, normals: Float[Array, "k width"]) -> Float[Array, "k d"]:
-        def whole() -> Root:
-            return precision.made_whole(self.parts)
-
-        root = whole() if has_tracer(self) else model.kept(self, whole)
-        kriging = model.factored_kriging()
-        centred = kriging.finish(_coloured(root, normals))
-        return _about(eager.converted(kriging.mean, centred.dtype), centred, model.spec.dtype)
+        """The last normals are the errors of any linear data."""
+        root = self.whole(model)
+        found = _coloured(root, normals[:, : root.width])
+        if root.dim > model.dim:
+            found = (kriging := model.factored_kriging()).finish(found)
+        if model.spec.linear is None:
+            return _about(eager.converted(kriging.mean, found.dtype), found, model.spec.dtype)
+        found = update_of(model, True).finish(found, normals[:, root.width :].T)
+        return _about(eager.converted(updated_mean(model), found.dtype), found, model.spec.dtype)
 
 
 @engine.vector_jit()

@@ -12,6 +12,7 @@ from gaussjax._src.backend.pytree import record, static, take
 from gaussjax._src.inputs import frames
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.observations.base import Observations
+from gaussjax._src.observations.linear import LinearValues
 
 
 @record
@@ -33,6 +34,17 @@ class Spec:
     trend: Trend | None
     dtype: np.dtype = static()  # of results
     rounds: tuple[int, ...] = static(default=())  # the observations after each `condition`
+    constant: Float[Numbers, ""] | None = None  # the values' mean, if some rows may be slopes
+    linear: LinearValues | None = None  # which a `Model` leaves to an `Update`
+
+    @property
+    def constant_mean(self) -> Float[Numbers, ""]:
+        """If it is the same at all the values."""
+        return self.mean[0] if self.constant is None else self.constant
+
+    @property
+    def is_prior(self) -> bool:
+        return self.observations is None and self.linear is None
 
     @property
     def seen(self) -> Observations:
@@ -56,9 +68,9 @@ class Spec:
         return self.seen.sites(self.source)
 
     def part(self, sites: Index) -> "Spec":
-        """The law of some of the sites, given the same observations."""
-        trend = take(self.trend, sites)
-        return replace(self, source=self.source.part(sites), mean=self.mean[sites], trend=trend)
+        """The law of some of the sites, given the same observations at points."""
+        source, trend = self.source.part(sites), take(self.trend, sites)
+        return replace(self, source=source, mean=self.mean[sites], trend=trend, linear=None)
 
     def joint(self) -> Source:
         """The target's sites, followed by any observed ones."""

@@ -20,6 +20,7 @@ from gaussjax._src.inputs.lattice import (
 )
 from gaussjax._src.inputs.rings import Rings, rings_of
 from gaussjax._src.kernels.base import AxisNumbers, Constant, Kernel, OnAxes
+from gaussjax._src.kernels.derivatives import Derivatives
 from gaussjax._src.kernels.nugget import Nugget
 from gaussjax._src.kernels.stationary import Stationary
 from gaussjax._src.kernels.wrapped import Wrapped
@@ -62,7 +63,13 @@ class AxisFactor(NamedTuple):
 
     @property
     def is_stationary(self) -> bool:
-        return self.kernel._traits().stationary and not self.is_white
+        """Among the target's own sites, which may be the values of a field that has slopes."""
+        columns = self.projection.sites.columns
+        own = (
+            x.kernel if isinstance(x, Derivatives) and not columns[axes[-1]].any() else x
+            for x, axes in self.kernel._factors(tuple(range(len(columns))))
+        )
+        return all(x._traits().stationary for x in own) and not self.is_white
 
     @property
     def spacings(self) -> list[Spacing] | None:

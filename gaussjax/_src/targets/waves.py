@@ -1,5 +1,6 @@
 """Draws of a stationary prior as sums of waves, which have a value and a slope at any point."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,8 +13,10 @@ from gaussjax._src.backend import engine, noise, pieces
 from gaussjax._src.backend.aliases import DType, Points, Seed
 from gaussjax._src.backend.precision import NARROW
 from gaussjax._src.backend.products import matmul
-from gaussjax._src.backend.pytree import record
-from gaussjax._src.kernels.base import Constant, Kernel
+from gaussjax._src.backend.pytree import record, take
+from gaussjax._src.inputs.geometry import Coordinates
+from gaussjax._src.kernels.base import Constant, Kernel, Product
+from gaussjax._src.kernels.derivatives import Derivatives, Order, order_axis
 from gaussjax._src.kernels.nugget import Nugget
 from gaussjax._src.kernels.periodic import Periodic
 from gaussjax._src.kernels.spectra import frequencies_of
@@ -45,18 +48,26 @@ class Waves:
     phases: Float[Array, "k f"]
     amplitudes: Float[Array, "k f"]
 
-    def at(self, points: Points, dtype: DType) -> Float[Array, "k m"]:
-        """At centred points, with the sums in `dtype`, in bounded memory."""
+    def at(self, places: Coordinates, dtype: DType, order: int | None) -> Float[Array, "k m"]:
+        """With the sums in `dtype`, in bounded memory. A last column, `order`, may mark slopes."""
         (draws, count), room = self.phases.shape, engine.tile_entries() // 4
-        width = engine.even_share(len(points), max(1, room // count))
+        width = engine.even_share(len(places.given), max(1, room // count))
 
-        def strip(some: Points) -> Float[Array, "m k"]:
-            work = jax.checkpoint(lambda own: own._tile(some, dtype))
-            return pieces.in_a_loop(work, self, room // (count * width)).T
+        def strip(some: Coordinates) -> Float[Array, "m k"]:
+            def work(own: Waves) -> Array:
+                if order is None:
+                    return own._tile(some.centred, dtype)
+                flags = Order(order)._features(take(some, np.s_[:, order:]))
+                value, slope = jax.jvp(
+                    lambda x: own._tile(x, dtype), (some.centred,), (jnp.roll(flags, -1, 1),)
+                )
+                return flags[None, :, 0].astype(dtype) * value + slope
 
-        if not (draws and len(points)):
-            return jnp.zeros((draws, len(points)), dtype)
-        return pieces.in_a_loop(jax.checkpoint(strip), points, width).T
+            return pieces.in_a_loop(jax.checkpoint(work), self, room // (count * width)).T
+
+        if not draws:
+            return jnp.zeros((0, len(places.given)), dtype)
+        return pieces.in_a_loop(jax.checkpoint(strip), places, width).T
 
     def _tile(self, points: Points, dtype: DType) -> Float[Array, "k m"]:
         frequencies, turns = (
@@ -72,11 +83,27 @@ class Waves:
         return matmul(self.amplitudes[:, None].astype(dtype), _cosine(turns, dtype))[:, 0]
 
 
+def field_terms(term: Kernel, axes: int) -> list[Kernel]:
+    """Those of the field itself, if the term is a multiple of `Derivatives` on all the axes."""
+    every = tuple(range(axes))
+    factors = sorted(term._factors(every), key=lambda pair: isinstance(pair[0], Constant))
+    (first, own), rest = factors[0], [factor for factor, _ in factors[1:]]
+    if not (
+        isinstance(first, Derivatives)
+        and own == every
+        and all(isinstance(x, Constant) for x in rest)
+    ):
+        return [term]
+    return functools.reduce(Product, rest, first.kernel.on(*every[:-1]))._terms()
+
+
 def smooth_and_white(kernel: Kernel, axes: int) -> tuple[list[Kernel], list[Kernel]]:
     """Its terms that are sums of waves, and those that a `Nugget` makes noise of."""
     smooth, white = list[Kernel](), list[Kernel]()
     for term in kernel._terms():
-        factors = [factor for factor, _ in term._factors(tuple(range(axes)))]
+        factors = [
+            x for own in field_terms(term, axes) for x, _ in own._factors(tuple(range(axes)))
+        ]
         others = [x for x in factors if not isinstance(x, Stationary | Periodic | Constant)]
         if any(isinstance(x, Nugget) for x in others):
             white.append(term)
@@ -84,6 +111,10 @@ def smooth_and_white(kernel: Kernel, axes: int) -> tuple[list[Kernel], list[Kern
             raise ValueError(
                 f"target: its kernel has {others[0]!r}, which is no sum of waves. Functions need "
                 "the stationary built-in kernels, or their sums and products. Use sample for it."
+            )
+        elif order_axis(term, axes) != order_axis(kernel, axes):
+            raise ValueError(
+                f"target: its term {term!r} must be inside Derivatives, for functions."
             )
         else:
             smooth.append(term)

@@ -121,7 +121,7 @@ def surveyed(law: Law) -> Survey:
 @memoized
 def model_for(law: Law) -> Model:
     """A concrete target in float32 if that will do, and otherwise in float64."""
-    if law.spec.dtype == WIDE:
+    if law.spec.dtype == WIDE or law.spec.linear is not None:  # which may leave little open
         return widened(law)
     narrow = law.model(NARROW, 0.0)
     is_hard = precision.has_float64() and (surveyed(law).is_hard or _has_far_data(narrow))
@@ -200,8 +200,8 @@ def with_model(law: Law, work: Callable[..., T], *inputs: Any, is_swept: bool = 
             lambda: work(law.model(NARROW, 0.0), *inputs),
         )
 
-    if law.spec.dtype == WIDE or not precision.has_float64():
-        return law.working_in(law.spec.dtype, wide, *inputs)
+    if law.spec.dtype == WIDE or law.spec.linear is not None or not precision.has_float64():
+        return law.working_in(precision.widest(law.spec.dtype), wide, *inputs)
     return law.working_in(WIDE, either, *inputs)
 
 

@@ -307,14 +307,14 @@ class CoordinateGauge:
         for sweep in range(_PILOT_SWEEPS):
             pilot, _ = sweeper.sweep((pilot, None), -1 - sweep, probes.pilot_noise(request, sweep))
         columns = probes.completed_pilot(request, sweeper.to_sites(pilot))
-        draws, step, is_spent = self.model.finish(columns), 0, False
+        draws, step, is_spent = request.finish(columns, is_draw=True), 0, False
         most = engine.chunk_entries() // (self.prior.dim * BLOCK_SIZE)
         blocks = max(1, min(64, most, -(-lengths[0] // BLOCK_SIZE)))
         negligible = rounding_floor(self.model.spec.dtype) / 1e3
         for length in lengths:
             if not is_spent:
                 columns = self._replay(columns, step, length, blocks)
-            residuals, step = self.model.finish(columns), length
+            residuals, step = request.finish(columns), length
             reading = probes.read_probes(self.model, draws, residuals)
             is_spent = (
                 not has_tracer(reading)

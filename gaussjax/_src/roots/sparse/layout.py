@@ -5,7 +5,7 @@ would depend on the machine, and the hosts of a cluster would disagree.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +95,9 @@ class Layout:
         is_site = self.members < self.dim
         self._order = np.concatenate([self.base, self.members[is_site], [np.int32(self.dim)]])
         self._views = [view.take(self._order[:-1], axis=0) for view in space.views]
+        # A block in two regions is split, but for a few sites.
+        middles = self.members[np.arange(len(is_site)), is_site.sum(1) // 2]
+        self._owners = None if space.owners is None else space.owners[middles]
         self._members = np.full(is_site.shape, self.dim)
         self._members[is_site] = np.arange(ends[0], self.dim)
         numbers = np.arange(-1, len(is_site) + 1, dtype=np.int32)
@@ -113,7 +116,8 @@ class Layout:
         """With `has_full_blocks`, their number follows from that of the sites."""
         dim, size = len(space.labels), size or block_size(neighbours)
         space, levels = cls._ordered(space, base or base_size(dim, neighbours), size)
-        levels = levels._replace(is_graded=False) if has_full_blocks else levels
+        is_patchy = (levels.is_graded or space.owners is not None) and not has_full_blocks
+        levels = levels._replace(is_graded=is_patchy)
         return cls(space, levels, size, near=near)
 
     @staticmethod
@@ -142,15 +146,16 @@ class Layout:
 
         A caller `has_device` unless it may be a program's callback, which would wait for itself.
         """
-        found, views = np.full((len(blocks), count), self.dim), range(len(self._views))
-        step, jobs = max(1, engine.CACHED // (8 * count)), []
-        for level in np.unique(self.levels[blocks]):
-            heads, rows = self._heads(level), np.flatnonzero(self.levels[blocks] == level)
-            jobs += [(part, heads) for part in np.split(rows, range(step, len(rows), step))]
-        self._plant({(view, head) for _, heads in jobs for head in heads for view in views})
+        found, step = np.full((len(blocks), count), self.dim), max(1, engine.CACHED // (8 * count))
+        owners, jobs = 0 * blocks if self._owners is None else self._owners[blocks], []
+        for level, owner in np.unique(np.column_stack([self.levels[blocks], owners]), axis=0):
+            rows = np.flatnonzero((self.levels[blocks] == level) & (owners == owner))
+            seen = self._heads(level), [owner] if owner else range(len(self._views))
+            jobs += [(part, *seen) for part in np.split(rows, range(step, len(rows), step))]
+        self._plant({(view, head) for _, heads, views in jobs for head in heads for view in views})
         followers = self._followers
         # On more axes, a ball about the middle holds mostly sites that are far from every member.
-        is_flat = len(views) == 1 and self._views[0].shape[1] <= 2 and not self._is_fenced
+        is_flat = len(self._views) == 1 and self._views[0].shape[1] <= 2 and not self._is_fenced
         is_long = has_device and len(jobs) >= _LEAST_JOBS_FOR_DEVICE
 
         def keep(rows: np.ndarray, lines: list[tuple[Candidates, float]]) -> None:
@@ -161,7 +166,7 @@ class Layout:
             merged = np.hstack([line for line, _ in lines])[:, np.argsort(places, kind="stable")]
             found[rows] = first_distinct(merged, count, self.dim)
 
-        def fill(rows: np.ndarray, heads: list[int]) -> None:
+        def fill(rows: np.ndarray, heads: list[int], views: Iterable[int]) -> None:
             if is_flat:
                 rank = ranking.on_device if is_long and len(rows) == step else ranking.by_gap
                 lines, is_even = self._lines_from_middle(blocks[rows], heads, count, rank)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gaussjax._src.backend import programs
+from gaussjax._src.backend import precision, programs
 from gaussjax._src.backend.closure import Closure
 from gaussjax._src.backend.programs import as_bytes
 from gaussjax._src.backend.pytree import take
@@ -43,6 +43,9 @@ def fingerprint(request: Request, method: Method | None, **options: object) -> C
     call["exact"]["target"] = digest(_data(spec))
     call["values"] = {"target": covariance_values(covariance)}
     call["code"] = {"target": _code(covariance)}
+    if spec.linear is not None:  # a function is known only by its values
+        images = spec.linear.times(precision.cast(pattern(spec.source.dim, 2), covariance.dtype))
+        call["values"]["target's operator"] = np.asarray(images, float).T.tolist()
     if request.integrand is not None:
         centre = np.asarray(
             request.model.design().offset if request.model.conditioned else spec.mean
@@ -111,6 +114,7 @@ def _data(spec: Spec) -> list[Any]:
     data.append(() if source.matrix is None else source.matrix)
     if seen is not None:
         data += [*jax.tree.leaves(seen.places), seen.nugget, seen.residuals, seen.covariates]
+    data += [] if spec.linear is None else [spec.linear.values, spec.linear.noise]
     return data if trend is None else [*data, trend.covariates, trend.has_constant]
 
 
