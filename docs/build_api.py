@@ -21,9 +21,11 @@ RETURNED = {
     "Interrupted",
     "Kernel",
     "MSEStudy",
+    "Mixing",
     "Probability",
     "Samples",
     "State",
+    "Truncated",
     "Variogram",
 }
 

@@ -31,7 +31,8 @@ from gaussjax._src.runs.factor import Factor, factor
 from gaussjax._src.runs.functions import Functions, sample_functions
 from gaussjax._src.runs.results import Estimate, Samples
 from gaussjax._src.runs.sample import sample
-from gaussjax._src.targets.gaussian import Gaussian
+from gaussjax._src.targets.gaussian import Gaussian, Truncated
+from gaussjax._src.targets.hamiltonian import Mixing
 from gaussjax._src.version import __version__
 
 __all__ = [
@@ -50,10 +51,12 @@ __all__ = [
     "Interrupted",
     "Kronecker",
     "MSEStudy",
+    "Mixing",
     "Probability",
     "Samples",
     "State",
     "Sweep",
+    "Truncated",
     "Variogram",
     "Vecchia",
     "__version__",

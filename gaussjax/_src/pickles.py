@@ -29,6 +29,7 @@ from gaussjax._src.diagnostics.lags import Classes
 from gaussjax._src.diagnostics.study import MSEStudy
 from gaussjax._src.fitting import blocks, standard_errors
 from gaussjax._src.fitting.result import Fit
+from gaussjax._src.fitting.soft_rows import Soft
 from gaussjax._src.fitting.validation import CrossValidation
 from gaussjax._src.fitting.warps import BoxCox, NormalScores, Warp
 from gaussjax._src.inputs.frames import Coded, Table
@@ -40,6 +41,7 @@ from gaussjax._src.kernels.custom import BoundCustom, Entry, Lookup, WithParamet
 from gaussjax._src.kernels.derivatives import Order
 from gaussjax._src.kernels.varying import AtPoint, BoundLocal, Local
 from gaussjax._src.kernels.wrapped import Wrapped
+from gaussjax._src.kriging.propagation import StandIns
 from gaussjax._src.kriging.trend import Basis
 from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.linalg.source import Source
@@ -50,6 +52,7 @@ from gaussjax._src.methods.integrand import OutputShape, Tally
 from gaussjax._src.methods.structured import Circulant, Kronecker
 from gaussjax._src.methods.sweep import Sweep
 from gaussjax._src.methods.vecchia import Vecchia
+from gaussjax._src.observations.families import Binomial, Limited, Poisson
 from gaussjax._src.observations.linear import (
     DenseOperator,
     FunctionOperator,
@@ -69,7 +72,9 @@ from gaussjax._src.runs.factor import Factor
 from gaussjax._src.runs.functions import DrawnTrend, Functions
 from gaussjax._src.runs.results import Estimate, Samples
 from gaussjax._src.runs.segments import Moments
-from gaussjax._src.targets.gaussian import Gaussian
+from gaussjax._src.targets.gaussian import Gaussian, Truncated
+from gaussjax._src.targets.hamiltonian import Mixing
+from gaussjax._src.targets.limits import Limits
 from gaussjax._src.targets.noise_map import Blueprint, JointRoot
 from gaussjax._src.targets.spec import Spec, Trend
 from gaussjax._src.targets.waves import Waves
@@ -84,7 +89,7 @@ def _retraced(name: str, function: Any, arguments: Any, x64: bool, *rest: Any) -
 
 _STATIONARY = "length_scale variance rotation scale_names=_scale_names toggled=_toggled"
 _CUSTOM = "f names=_names values=_values toggled=_toggled"
-_RESULT = "method error change=_change"
+_RESULT = "method error change=_change mixing"
 # By its stored name: a class, and its fields, each `stored=attribute` or both at once.
 _FORMS: dict[str, tuple[type, str]] = {
     "Exponential": (kernels.Exponential, _STATIONARY),
@@ -199,7 +204,7 @@ _FORMS: dict[str, tuple[type, str]] = {
         "kernel nugget coefficients log_likelihood observations=_observations "
         "point_names=_point_names covariate_names=_covariate_names log_likelihood_error aic warp "
         "estimates=_estimates noise=_noise originals=_originals is_restricted=_is_restricted "
-        "plan=_scheme sheet=_sheet",
+        "plan=_scheme sheet=_sheet family soft=_soft",
     ),
     "Sheet": (Sheet, "labels grid cells"),
     "RowLabels": (RowLabels, "labels"),
@@ -207,7 +212,15 @@ _FORMS: dict[str, tuple[type, str]] = {
     "FittedPlan": (blocks.Scheme, "neighbours axis"),
     "BoxCox": (BoxCox, "exponent scale top"),
     "NormalScores": (NormalScores, "knots scores distinct spans"),
-    "CrossValidation": (CrossValidation, "mean variance rmse crps cover"),
+    "CrossValidation": (CrossValidation, "mean variance rmse crps cover log_score"),
+    "SoftRows": (Soft, "rows family start unit"),
+    "StandIns": (StandIns, "values noise"),
+    "Limited": (Limited, "lower upper"),
+    "Poisson": (Poisson, "counts exposure"),
+    "Binomial": (Binomial, "counts exposure"),
+    "Truncated": (Truncated, "gaussian limits=_limits"),
+    "Limits": (Limits, "lower upper sites places"),
+    "Mixing": (Mixing, "has_mixed steps memory bounces"),
 }
 _NAMES = {kind: name for name, (kind, _) in _FORMS.items()}
 
@@ -358,7 +371,14 @@ def register(*modules: types.ModuleType) -> None:
     for kind in _NAMES:
         if not issubclass(kind, tuple):
             kind.__setstate__ = _set_state  # type: ignore[attr-defined]
-        if kind in public or kind in (Sum, Product, OnAxes, Wrapped, BoxCox, NormalScores):
+        if (kind in public and not issubclass(kind, tuple)) or kind in (
+            Sum,
+            Product,
+            OnAxes,
+            Wrapped,
+            BoxCox,
+            NormalScores,
+        ):
             copyreg.pickle(kind, _reduce)
     for path, names in _OLD_NAMES.items():
         for name in itertools.accumulate(path.split("."), "{}.{}".format, initial=__package__):

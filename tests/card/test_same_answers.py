@@ -12,14 +12,13 @@ from benchmarks import models
 from benchmarks.entry_points import readings
 from benchmarks.models import uniform_points
 from gaussjax import kernels
-from gaussjax._src.backend import engine, precision
+from gaussjax._src.backend import engine, precision, tails
 from gaussjax._src.fitting import blocks
 from gaussjax._src.fitting.data import Data
 from gaussjax._src.fitting.maximiser import Maximiser
 from gaussjax._src.fitting.parameters import Parameters
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.observations.points import PointValues
-from gaussjax._src.probability import tails
 from gaussjax._src.roots.sparse import plan
 from tests.helpers import KEY
 

@@ -10,9 +10,9 @@ from scipy import stats
 
 import gaussjax as gj
 from benchmarks import models
+from gaussjax._src.backend.normal import Cut
 from gaussjax._src.probability import anchored, estimator, run, tilted
 from gaussjax._src.probability.estimator import Weights
-from gaussjax._src.probability.normal import Cut
 from tests.helpers import DIM, KEY, POINTS, field
 
 INF = np.inf

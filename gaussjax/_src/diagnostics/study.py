@@ -19,7 +19,7 @@ from gaussjax._src.runs import display
 from gaussjax._src.runs.driver import drive
 from gaussjax._src.runs.estimate import EstimateJob, go_on, make_request
 from gaussjax._src.runs.results import Estimate
-from gaussjax._src.targets.gaussian import Gaussian
+from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -80,7 +80,7 @@ def mse_study(
         raise ValueError(
             "method must be the Coordinate, the Sweep or the Vecchia to study, not None."
         )
-    request = make_request(key, target, h, method, num_chains, antithetic=False)
+    request = make_request(key, as_gaussian(target), h, method, num_chains, antithetic=False)
     if request.model.spec.linear is not None:
         raise ValueError("target has linear data, which no chain is coupled to. Study its prior.")
     dim = request.model.dim + request.model.observations

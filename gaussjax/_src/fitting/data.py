@@ -1,5 +1,6 @@
 """The observations as the likelihood takes them."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -7,26 +8,32 @@ from jaxtyping import Bool, Float, Int
 
 from gaussjax._src.backend.exceptions import warn
 from gaussjax._src.backend.precision import WIDE
+from gaussjax._src.fitting.soft_rows import Soft
 from gaussjax._src.fitting.warps import BoxCox, Values, Warp
 from gaussjax._src.inputs.coincidence import equal_rows
+from gaussjax._src.kriging.propagation import StandIns
 from gaussjax._src.kriging.trend import Ones, basis_of
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.observations.points import PointValues
+
+Mask = Bool[np.ndarray, " n"]
 
 _HUGE_NOISE = 100  # times the values' variance: a hundred such rows would tell as much as one
 _TRACE = 1e-7  # of the values' variance; with less, the likelihood loses its last eight digits
 
 
-def without_copies(observed: PointValues) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " n"]]:
+def without_copies(
+    observed: PointValues, is_soft: Mask
+) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " n"]]:
     """The rows to keep, and which of those each row is.
 
-    Copies would be proof that there is no noise at all.
+    Copies would be proof that there is no noise at all. Counts and limits may repeat.
     """
     every = np.arange(len(observed.residuals))
     if len(np.unique(observed.residuals)) == len(every):
         return every, every
     parts = observed.places.whole(), observed.residuals, observed.covariates, observed.nugget
-    first, group = equal_rows(np.column_stack(parts).T)
+    first, group = equal_rows(np.column_stack([*parts, np.where(is_soft, every, -1)]).T)
     original, kept = first[group], np.sort(first)
     if copies := np.flatnonzero(original != every).tolist():
         warn(
@@ -55,6 +62,7 @@ class Data:
         fits_exponent: bool = False,
         is_restricted: bool = False,
         is_value: Ones = None,
+        soft: Soft | None = None,
     ) -> None:
         self.points = np.asarray(observed.places.whole())
         self.centred = np.asarray(observed.places.less(origin))
@@ -63,7 +71,11 @@ class Data:
         self.basis = basis_of(np.asarray(observed.covariates), True, is_value)
         self.trend = np.asarray(self.basis.columns(np.asarray(observed.covariates), is_value))
         self._warp, self._fits_exponent = warp, fits_exponent
-        self.log_jacobian = 0.0 if warp is None else warp._log_jacobian(self._raw)
+        self.soft, self._known, self._shifts = soft, self.noise, np.zeros(self.count)
+        exact = self._raw if soft is None else np.delete(self._raw, soft.rows)
+        self.log_jacobian = 0.0 if warp is None else warp._log_jacobian(exact)
+        if soft is not None:
+            self._stand_in(soft.start)
         values = self.values(0.0)
         self.is_informative = _informative(values, self.noise, self.trend.shape[1])
         # A first trend is taken off, or a large one would round away what the kernel explains.
@@ -73,6 +85,18 @@ class Data:
         self.residuals = values - self.trend @ self.first_fit
         self._columns = self._table(self.residuals)
 
+    def _stand_in(self, stand_ins: StandIns) -> None:
+        assert self.soft is not None
+        self._shifts, self.noise = np.zeros(self.count), self._known.copy()
+        self._shifts[self.soft.rows] = stand_ins.values
+        self.noise[self.soft.rows] += stand_ins.noise
+
+    def given(self, stand_ins: StandIns) -> "Data":
+        """With others for its soft rows, whose values count from the rows' own."""
+        (own := copy.copy(self))._stand_in(stand_ins)
+        own._columns = own._table(own.values(0.0) - self.trend @ self.first_fit)
+        return own
+
     def warp(self, exponent: float) -> Warp | None:
         if self._fits_exponent and isinstance(self._warp, BoxCox):
             return dataclasses.replace(self._warp, exponent=exponent)
@@ -80,7 +104,7 @@ class Data:
 
     def values(self, exponent: float) -> Values:
         warp = self.warp(exponent)
-        return self._raw if warp is None else np.asarray(warp.forward(self._raw))
+        return self._shifts + (self._raw if warp is None else np.asarray(warp.forward(self._raw)))
 
     def _table(self, *values: Values) -> Float[np.ndarray, "n+1 c"]:
         table = np.column_stack([self.trend, *values])

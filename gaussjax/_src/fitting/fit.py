@@ -14,14 +14,17 @@ from gaussjax._src.fitting.data import Data, trace_of_noise, without_copies
 from gaussjax._src.fitting.likelihood import RIDGE_OF_NUGGET, Likelihood, Value
 from gaussjax._src.fitting.maximiser import Maximiser, Solution, in_float64, tolerance
 from gaussjax._src.fitting.parameters import EXPONENT, NUGGET, Packed, Parameters
+from gaussjax._src.fitting.propagated import PropagatedLikelihood, audited
 from gaussjax._src.fitting.result import Fit, coefficient_names
 from gaussjax._src.fitting.scales import Scales
+from gaussjax._src.fitting.soft_rows import Soft, read_family, require_overlap
 from gaussjax._src.fitting.warps import warp_for
 from gaussjax._src.inputs import frames, parse, rows
 from gaussjax._src.kernels.base import Kernel, as_kernel
 from gaussjax._src.kriging.trend import Ones, read_covariates, require_independent
 from gaussjax._src.linalg.source import Source
 from gaussjax._src.methods.request import Status
+from gaussjax._src.observations.families import Binomial
 from gaussjax._src.observations.points import PointValues, read_values, without_repeats
 from gaussjax._src.runs.progress import Progress
 from gaussjax._src.targets.checks import require_plausible
@@ -40,6 +43,10 @@ def fit(
     covariates: ArrayInput | None = None,
     restricted: bool = False,
     warp: str | None = None,
+    family: str = "gaussian",
+    exposure: ArrayInput = 1,
+    at_most: ArrayInput = False,
+    at_least: ArrayInput = False,
     progress: bool = True,
 ) -> Fit:
     """Fit a kernel, a nugget and a linear trend to observations, by maximum likelihood.
@@ -62,34 +69,53 @@ def fit(
             coefficients having been fitted.
         warp: `"log"`, `"box-cox"` or `"normal-score"`, to fit the values as warped by that. The
             kernel, `nugget` and `noise` are then in warped units.
+        family: `"poisson"` for counts, with a log link; or `"binomial"` for successes, with a
+            logit one. The model is then in the link's units, and is fitted by expectation
+            propagation (Minka 2001). With one trial a row, a nugget is not fitted.
+        exposure: The time or area of each count, or its trials; a scalar or shape `(n,)`.
+        at_most: Which rows are known only to be at most their value, as under a limit of
+            detection; `True`, `False` or shape `(n,)`. Such rows and counts may repeat.
+        at_least: Likewise, which are at least their value.
         progress: Whether a long fit shows a progress bar in a terminal or a notebook.
     """
-    if is_traced(points, values, as_kernel(kernel), nugget, noise, covariates):
+    if is_traced(
+        points, values, as_kernel(kernel), nugget, noise, covariates, exposure, at_most, at_least
+    ):
         raise ValueError(
             "fit decides its work as it goes, so it cannot run under jit, vmap or grad. There, "
             "use Factor.update and Factor.log_prob."
         )
-    points, sheet, (values, nugget, noise, covariates) = rows.observed_rows(
-        points, values=values, nugget=nugget, noise=noise, covariates=covariates
+    rest = {"exposure": exposure, "at_most": at_most, "at_least": at_least}
+    points, sheet, (values, nugget, noise, covariates, exposure, at_most, at_least) = (
+        rows.observed_rows(
+            points, values=values, nugget=nugget, noise=noise, covariates=covariates, **rest
+        )
     )
     restricted = parse.as_flag("restricted", restricted)
     source = Source.of_points(points, kernel, 0).coinciding()
     held, extra = (_variances(*pair, source.dim) for pair in (("nugget", nugget), ("noise", noise)))
     found = np.array(read_values(parse.as_numbers("values", values), source.dim), float)
+    counted, censored = read_family(family, found, exposure, at_most, at_least, warp)
+    is_soft = (censored != 0) | (counted is not None)
+    if isinstance(counted, Binomial) and counted.exposure.max() <= 1 and nugget is None:
+        nugget = 0  # it would only stretch the link
+    found = found if counted is None else np.zeros(source.dim)
     columns, schema = read_covariates(covariates, source.dim)
     places = jax.device_get(source.listed_places())
     observed = PointValues(places, held + extra, found, columns, np.zeros(source.dim))
-    chosen = warp_for(warp, np.asarray(observed.residuals))
-    if nugget is not None:
-        without_repeats(observed, 0)  # it refuses exact rows that contradict each other
-    kept, originals = without_copies(observed)
-    if len(kept) < source.dim:
-        observed = take(observed, kept)
-        chosen = warp_for(warp, np.asarray(observed.residuals))
+    if nugget is not None:  # it refuses exact rows that contradict each other
+        without_repeats(replace(observed, nugget=observed.nugget + is_soft), 0)
+    kept, originals = without_copies(observed, is_soft)
+    observed, censored, is_soft = take((observed, censored, is_soft), kept)
+    chosen, soft = warp_for(warp, np.asarray(observed.residuals), is_soft), None
     source = source.at(observed.places, observed.nugget)
     _require_enough(observed, schema, is_value := source.is_value())
     if chosen is not None and is_value is not None and not is_value.all():
         raise ValueError("warp: a warp of the values is not that of their slopes. Leave it out.")
+    if is_soft.any():
+        limits = np.asarray(observed.residuals), censored, chosen
+        soft = Soft.of_limits(*limits) if counted is None else Soft.of_counts(counted)
+    shows_field = soft is None or require_overlap(soft, np.asarray(observed.covariates), schema)
     with in_float64(), contextlib.closing(_Bar(progress)) as bar:
         _require_valid(source)
         extra, values = extra[kept], np.asarray(observed.residuals)
@@ -97,11 +123,19 @@ def fit(
             trace = trace_of_noise(source, np.asarray(chosen.forward(values)) if chosen else values)
             observed, extra = replace(observed, nugget=observed.nugget + trace), extra + trace
         data = Data(
-            observed, np.asarray(source.origin), chosen, warp == "box-cox", restricted, is_value
+            observed,
+            np.asarray(source.origin),
+            chosen,
+            warp == "box-cox",
+            restricted,
+            is_value,
+            soft,
         )
-        data.require_variation()
+        if counted is None and shows_field:
+            data.require_variation()
         on_host = jax.tree.map(lambda x: np.array(x) if isinstance(x, jax.Array) else x, kernel)
         parameters = Parameters(on_host, data.points, nugget is None, warp == "box-cox")
+        parameters = parameters if shows_field else Parameters.none(on_host, data.points)
         maximiser, scales = Maximiser(source, data, parameters), Scales(data, parameters)
         descend, packed, searched = maximiser.search(scales, bar.count)
         bar.begin("refining")
@@ -110,7 +144,13 @@ def fit(
         sides, is_idle = standard_errors.at_limits(solution.likelihood, descend, value)
         estimates, freedom = standard_errors.estimates(solution.likelihood, value, sides, is_idle)
         fitted = _nugget(searched, value.packed)
-
+        if soft is not None and isinstance(solution.likelihood, PropagatedLikelihood):
+            soft = soft._replace(start=audited(value, solution.likelihood, solution.closer))
+            data = data.given(soft.start)
+            observed, extra = (
+                replace(observed, nugget=data.noise),
+                extra + (data.noise - observed.nugget),
+            )
     _warn_of_search(solution)
     advice.warn_of_limits(parameters, value.packed, sides, scales)
     advice.warn_if_unlike(parameters, scales)
@@ -134,6 +174,8 @@ def fit(
         _is_restricted=restricted,
         _scheme=solution.scheme,
         _sheet=sheet,
+        family=family,
+        _soft=soft,
     )
 
 

@@ -23,6 +23,7 @@ from gaussjax._src.fitting.chunks import Chunk, HasFactor, Table, Terms, terms_o
 from gaussjax._src.fitting.data import Data
 from gaussjax._src.fitting.parameters import EXPONENT, Packed, Parameters
 from gaussjax._src.fitting.tiles import ABSENT, Entries, Tiles
+from gaussjax._src.kriging.propagation import Propagated, StandIns
 from gaussjax._src.linalg.regression import first_ridge, raised
 
 T = TypeVar("T")
@@ -46,9 +47,12 @@ class Value(NamedTuple):
     covariance: Any = None  # (k, k), theirs
     slope: Any = None  # (p,)
     information: Any = None  # (p, p)
+    propagated: Propagated | None = None  # of any soft rows
 
 
 class Likelihood:
+    step = 1e-3  # in standard errors, for differences of its gradient
+
     def __init__(self, data: Data, parameters: Parameters, tiles: Tiles, blocks: Blocks) -> None:
         self.data, self.parameters, self.tiles = data, parameters, tiles
         self.neighbours, self.width = blocks.neighbours, blocks.rows.shape[1]
@@ -69,6 +73,15 @@ class Likelihood:
             for rows, own in zip(self.rows, weights, strict=True)
         ]
         self._table: tuple[float, Table] | None = None
+
+    def given(self, stand_ins: StandIns) -> "Likelihood":
+        """The Gaussian one, with those for its soft rows."""
+        vars(own := object.__new__(Likelihood)).update(vars(self))
+        own.data, own._table, sites = self.data.given(stand_ins), None, self._sites.copy()
+        sites[:-1, -1] = own.data.noise
+        resident = self.resident(sites)
+        own._chunks = [chunk._replace(sites=resident) for chunk in self._chunks]
+        return own
 
     @staticmethod
     def resident(table: Float[np.ndarray, "n+1 c"]) -> Table:

@@ -16,6 +16,7 @@ from gaussjax._src.fitting.data import Data
 from gaussjax._src.fitting.descent import Descent, Found
 from gaussjax._src.fitting.likelihood import Likelihood, Value
 from gaussjax._src.fitting.parameters import Packed, Parameters
+from gaussjax._src.fitting.propagated import PropagatedLikelihood, Warmth, held
 from gaussjax._src.fitting.scales import Scales
 from gaussjax._src.fitting.search import ROUGH, Search
 from gaussjax._src.fitting.tiles import Tiles
@@ -64,12 +65,16 @@ class Solution(NamedTuple):
     closest: Value  # at the same place, by the closest likelihood that was worked out
     error: float = 0.0  # of `closest`, as it is likely to be
     bound: float = 0.0  # and as it seldom is beyond
+    closer: Likelihood | None = None  # that of `closest`, if it is another
 
 
 class Maximiser:
     def __init__(self, source: Source, data: Data, parameters: Parameters) -> None:
         self._source, self.data, self.parameters = source, data, parameters
-        self._tiles = Tiles(parameters, source.kernel)
+        self._tiles, self._warmth = (
+            Tiles(parameters, source.kernel),
+            data.soft and Warmth(data.soft.start),
+        )
 
     def _of(self, chosen: Blocks) -> Likelihood:
         return Likelihood(self.data, self.parameters, self._tiles, chosen)
@@ -82,7 +87,11 @@ class Maximiser:
         return self._sites(packed).placed()
 
     def likelihood(self, scheme: Scheme, packed: Packed) -> Likelihood:
-        return self._of(blocks.blocks_of(self._sites(packed), scheme))
+        """The search has only the first stand-ins for any soft rows. This settles them."""
+        chosen = blocks.blocks_of(self._sites(packed), scheme)
+        if self._warmth is None:
+            return self._of(chosen)
+        return PropagatedLikelihood(self._warmth, self.data, self.parameters, self._tiles, chosen)
 
     def _rough(self, space: Space) -> Likelihood:
         return self._of(blocks.scattered(space, _ROUGH_NEIGHBOURS, _ROUGH_BLOCKS))
@@ -124,6 +133,7 @@ class Maximiser:
         scheme = Scheme(None if count <= EXACT_OBSERVATIONS else _FIRST_NEIGHBOURS)
         likelihood, before = self.likelihood(scheme, packed), 0.0
         gain = 1e-6 if count <= _SEARCHED_EXACTLY else 5e-3 if scheme.neighbours else 1e-4
+        gain = max(gain, 1e-4) if self._warmth else gain
         while True:
             found = descend(likelihood, packed, gain)
             packed = found.value.packed
@@ -140,8 +150,10 @@ class Maximiser:
                 error *= 2 * gap / (before - gap)  # twice the sum of all later gaps, at this rate
             enough = tolerance(count) * (1 if following.neighbours else _DENSE_SLACK)
             if error <= enough or not _can_follow(following, count):
-                errors = (error, _bound(found.value, closest)) if following.neighbours else ()
-                return Solution(found, likelihood, scheme, closest, *errors)
+                error, bound = (
+                    (error, _bound(found.value, closest)) if following.neighbours else (0, 0)
+                )
+                return Solution(found, likelihood, scheme, closest, error, bound, closer)
             before = gap if following.axis == scheme.axis else 0.0
             scheme, likelihood = following, closer
 
@@ -151,23 +163,27 @@ class Maximiser:
         """The best scheme with twice the neighbours, and its value at the same parameters."""
         count, packed, more = self.data.count, value.packed, 2 * (scheme.neighbours or 0)
         first = Scheme(None if _is_dense_quicker(count, more) else more, scheme.axis)
-        tried = {first: self._tried(first, packed, show)}
+        tried = {first: self._tried(first, value, show)}
         if (
             first.neighbours
             and scheme.axis is None
             and _gap(value, tried[first][1]) > tolerance(count)
         ):
             axis = blocks.longest_axis(self.data.points, self._space(packed), more)
-            tried[Scheme(more, axis)] = self._tried(Scheme(more, axis), packed, show)
+            tried[Scheme(more, axis)] = self._tried(Scheme(more, axis), value, show)
         # Any scheme overstates the determinant, and by twice its divergence from the truth.
         best = min(tried, key=lambda x: (tried[x][1].loss == math.inf, tried[x][1].log_determinant))
         return best, *tried[best]
 
     def _tried(
-        self, scheme: Scheme, packed: Packed, show: Callable[[float], None]
+        self, scheme: Scheme, like: Value, show: Callable[[float], None]
     ) -> tuple[Likelihood, Value]:
-        likelihood = self.likelihood(scheme, packed)
-        value = likelihood.at(packed, rescale=False)
+        likelihood = self.likelihood(scheme, packed := like.packed)
+        value = (
+            held(likelihood, packed, like.propagated)
+            if like.propagated
+            else likelihood.at(packed, rescale=False)
+        )
         show(value.loss)
         return likelihood, value
 

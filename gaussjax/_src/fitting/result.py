@@ -19,6 +19,7 @@ from gaussjax._src.fitting.data import Data
 from gaussjax._src.fitting.likelihood import Likelihood
 from gaussjax._src.fitting.maximiser import EXACT_OBSERVATIONS, in_float64
 from gaussjax._src.fitting.parameters import Parameters, is_white
+from gaussjax._src.fitting.soft_rows import Soft
 from gaussjax._src.fitting.standard_errors import FittedParameter
 from gaussjax._src.fitting.tiles import Tiles
 from gaussjax._src.fitting.validation import CrossValidation
@@ -68,6 +69,7 @@ class Fit(Summarised):
         warp: None; or the warp. Its `forward(values)` and `inverse(warped)` take arrays of any
             shape, also under `jit`, `vmap` and `grad`. `inverse` keeps draws and quantiles as
             such, and turns a mean into a median.
+        family: As it was given.
     """
 
     kernel: Kernel
@@ -87,6 +89,8 @@ class Fit(Summarised):
     _is_restricted: bool = False
     _scheme: Scheme | None = None
     _sheet: Sheet = Sheet()  # noqa: RUF009
+    family: str = "gaussian"
+    _soft: Soft | None = None  # the rows whose observations and noise are only stand-ins
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -118,8 +122,8 @@ class Fit(Summarised):
     ) -> Gaussian:
         """The field at `points`, given the data, with the coefficients' uncertainty.
 
-        It is in warped units. `noise`, and a nugget that was given for each row, are taken as
-        measurement error, and left out.
+        It is in warped units, or the link's. `noise`, and a nugget that was given for each row, are
+        taken as measurement error, and left out.
 
         Args:
             points: As for `fit`. A frame's columns and a `Grid`'s axes are matched by name.
@@ -188,8 +192,9 @@ class Fit(Summarised):
     def cross_validate(self, folds: ArrayInput | None = None) -> CrossValidation:
         """Predict each row from the others, with the same kernel and the trend estimated again.
 
-        The result has `mean` and `variance` for each row, in warped units; `rmse`; `crps`; and
-        `cover`, the share of the values in their 95 % intervals.
+        The result has `mean` and `variance` for each row, in warped units; `rmse`; `crps`;
+        `log_score`; and `cover`, the share of the values in their 95 % intervals. The stand-ins
+        for other counts and limits are held.
 
         Args:
             folds: By default each row is left out alone. A count leaves out each of so many random
@@ -211,7 +216,12 @@ class Fit(Summarised):
                 found = validation.in_closed_form(Likelihood(data, fixed, tiles, blocks), numbers)
         else:
             found = validation.by_kriging(functools.partial(self._krige, seen), values, numbers)
-        return validation.scored(values, *found, data.is_informative, originals)
+        scores = validation.scored(values, *found, data.is_informative, originals)
+        return (
+            scores
+            if self._soft is None
+            else validation.rescored(scores, values, self._soft, originals)
+        )
 
     def _krige(self, seen: PointValues, is_left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         wanted, rest = take(seen, is_left_out), take(seen, ~is_left_out)
@@ -225,6 +235,11 @@ class Fit(Summarised):
         with np.printoptions(precision=4, formatter={"float": "{:.4g}".format}):
             text = repr(_rounded(self.kernel))
         rows = [("kernel", re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ", ", text))]  # to paste back
+        if self._soft is not None:
+            kind = (
+                f"{len(self._soft.rows):,} censored" if self.family == "gaussian" else self.family
+            )
+            rows.append(("rows", f"{kind}, by expectation propagation"))
         if self.warp is not None:
             rows.append(("warp", repr(self.warp)))
         fitted = [(each.name, _described(each)) for each in self._estimates]

@@ -40,8 +40,9 @@ class Scales:
         residuals = data.residuals[data.is_informative]
         columns = [own[0] for leaf, own in parameters.leaves if leaf._numbers_variables]
         self._numbers = data.points[data.is_informative]
-        self._residuals, self.variance = residuals, float(residuals.var())
-        self.noise = float(np.median(data.noise[data.is_informative]))
+        least = 0.0 if data.soft is None else data.soft.unit / 10  # the counts may all be alike
+        self._residuals, self.variance = residuals, max(float(residuals.var()), least)
+        self.noise = float(np.median(data.noise[data.is_informative])) * (data.soft is None)
         self._extents = np.ptp(self._points, axis=0)
         self.spans = {x: self.span(x) for x in parameters.of_kind(Kind.LENGTH, Kind.PERIOD)}
         self.aligned = {x: self.span(x, turning=False) for x in parameters.of_kind(Kind.LENGTH)}

@@ -16,7 +16,6 @@ Sides = Int[np.ndarray, " p"]  # -1 at the lower limit, 1 at the upper, and else
 _AS_GOOD = 1e-2  # a loss of likelihood that no one would notice
 _OPEN = 1.0  # with more information, an entry is too well held to do as well at a limit
 _ALIASED = 1e-9  # the share of its information that others leave to a parameter they can mimic
-_STEP = 1e-3  # in standard errors, for differences of the gradient
 
 
 class FittedParameter(NamedTuple):
@@ -70,7 +69,7 @@ def _curvature(likelihood: Likelihood, value: Value, kept: Mask) -> Curvature:
     # Steps along the axes of the average information, in which a ridge is no harder than a bowl.
     root = np.linalg.cholesky(average)
     axes = np.linalg.inv(root)
-    lengths, rows = _STEP / np.maximum(1, np.abs(axes).max(1)), []
+    lengths, rows = likelihood.step / np.maximum(1, np.abs(axes).max(1)), []
     for axis, length in zip(axes, lengths, strict=True):
         moved = value.packed.copy()
         moved[kept] += length * axis

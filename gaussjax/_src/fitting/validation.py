@@ -18,7 +18,10 @@ from gaussjax._src.backend.aliases import ArrayInput, Numbers
 from gaussjax._src.backend.exceptions import warn
 from gaussjax._src.fitting.chunks import precisions_of
 from gaussjax._src.fitting.likelihood import Likelihood
+from gaussjax._src.fitting.parameters import EXPONENT, Packed
+from gaussjax._src.fitting.soft_rows import Soft
 from gaussjax._src.inputs import columns, parse
+from gaussjax._src.observations.families import Counted
 from gaussjax._src.runs.display import Summarised
 
 Folds = Int[np.ndarray, " n"]
@@ -27,6 +30,7 @@ Vector = Float[np.ndarray, " n"]
 _MOST_ENTRIES, _LARGEST_FOLD = 2**26, 4096  # of `Q`, 0.5 GB; beyond, each fold is kriged
 _LARGE_FOLD = 512  # rows, whose inverse takes longer than their trip to the device
 _AT_ONCE = 64  # chunks: enough for the cores, and few enough to hold
+_NODES = 32  # of the quadrature for an expected count
 _LOST = 1e-9  # the share of its precision that is left to a row which alone decides a coefficient
 
 
@@ -40,21 +44,24 @@ class CrossValidation(Summarised):
         rmse: The root of the mean squared error.
         crps: The mean continuous ranked probability score; less is better.
         cover: The share of the values that lie in their 95 % intervals.
+        log_score: Less the mean log density of a value, or log chance of a count or a limit; less
+            is better. Counts have their `mean` and `variance` in the link's units and their `rmse`
+            in their own. With counts or limits, the scores that do not suit them are None.
     """
 
     mean: Vector
     variance: Vector
-    rmse: float
-    crps: float
-    cover: float
+    rmse: float | None
+    crps: float | None
+    cover: float | None
+    log_score: float | None = None
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [
-            ("rmse", f"{self.rmse:.4g}"),
-            ("crps", f"{self.crps:.4g}"),
-            ("cover", f"{100 * self.cover:.1f} % of the 95 % intervals"),
-            ("rows", f"{len(self.mean):,}"),
-        ]
+        scores = {"rmse": self.rmse, "crps": self.crps, "log score": self.log_score}
+        rows = [(name, f"{score:.4g}") for name, score in scores.items() if score is not None]
+        if self.cover is not None:
+            rows.append(("cover", f"{100 * self.cover:.1f} % of the 95 % intervals"))
+        return [*rows, ("rows", f"{len(self.mean):,}")]
 
 
 def read_folds(folds: ArrayInput | None, originals: Folds) -> Folds:
@@ -92,7 +99,9 @@ def in_closed_form(likelihood: Likelihood, folds: Folds) -> tuple[Vector, Vector
     sizes, order = np.bincount(folds), np.argsort(folds, kind="stable")
     firsts, starts = np.cumsum(sizes) - sizes, np.cumsum(sizes**2) - sizes**2
     ranks = np.argsort(order) - firsts[folds]
-    entries, solved = _precisions(likelihood, folds, starts[folds] + ranks * sizes[folds], ranks)
+    entries, solved = _precisions(
+        likelihood, np.zeros(0), folds, starts[folds] + ranks * sizes[folds], ranks
+    )
     table = likelihood.data.columns(0.0)[:-1]
     gram = table.T @ solved
     root = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1]))
@@ -118,15 +127,30 @@ def in_closed_form(likelihood: Likelihood, folds: Folds) -> tuple[Vector, Vector
     return errors, variances
 
 
+def leave_one_out(likelihood: Likelihood, packed: Packed) -> tuple[Vector, Vector]:
+    """As `in_closed_form`, at any parameters. The trend is held unless the likelihood is REML's."""
+    data, rows = likelihood.data, np.arange(likelihood.data.count)
+    diagonal, solved = _precisions(likelihood, packed, rows, rows, 0 * rows)
+    trend, count = solved[:, : data.trend.shape[1]], data.trend.shape[1]
+    gram = data.trend.T @ trend
+    gram = np.linalg.inv(gram + 1e-14 * np.diag(gram.diagonal()))
+    pulls = solved[:, count] - trend @ (gram @ (data.trend.T @ solved[:, count]))
+    if data.is_restricted:
+        diagonal = np.maximum(diagonal - np.sum(trend @ gram * trend, axis=1), _LOST * diagonal)
+    return pulls / diagonal, 1 / diagonal
+
+
 def _precisions(
-    likelihood: Likelihood, folds: Folds, lines: Folds, ranks: Folds
+    likelihood: Likelihood, packed: Packed, folds: Folds, lines: Folds, ranks: Folds
 ) -> tuple[Float[np.ndarray, " entries"], Float[np.ndarray, "n c"]]:
     """The precision within folds, entry `i, j` at `lines[i] + ranks[j]`; and it times the data."""
-    table, count, chunks = likelihood.table(0.0), len(folds), likelihood.rows
-    is_one_by_one = folds.max() == count - 1
-    on_chunk = functools.partial(
-        likelihood.with_ridge, precisions_of, likelihood.tiles.at(np.zeros(0))
+    table, count, chunks = (
+        likelihood.table(likelihood.parameters.named(EXPONENT, packed)),
+        len(folds),
+        likelihood.rows,
     )
+    is_one_by_one = folds.max() == count - 1
+    on_chunk = functools.partial(likelihood.with_ridge, precisions_of, likelihood.tiles.at(packed))
 
     def parts(number: int) -> tuple[np.ndarray, Numbers, Numbers]:
         rows, is_row = chunks[number], chunks[number] < count
@@ -205,4 +229,27 @@ def scored(
         float(np.sqrt(np.mean(errors[kept] ** 2))),
         float(crps.mean()),
         float(np.mean(np.abs(z) < scipy.special.ndtri(0.975))),
+        float(np.mean(z**2 / 2 + np.log(deviation))) + math.log(2 * math.pi) / 2,
     )
+
+
+def rescored(
+    found: CrossValidation, values: Vector, soft: Soft, originals: Folds
+) -> CrossValidation:
+    """From the scores of stand-ins to those of the rows. `soft` starts at its settled ones."""
+    first = np.unique(originals, return_index=True)[1]
+    mean, variance, (shifts, noise) = found.mean[first], found.variance[first], soft.start
+    variance[soft.rows] = np.maximum(variance[soft.rows] - noise, 1e-14 * noise)
+    is_known, own = ~np.isnan(mean), (mean - values)[soft.rows] + shifts
+    logs = -((values - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+    own, spread = (np.where(is_known[soft.rows], x, 1) for x in (own, variance[soft.rows]))
+    logs[soft.rows], rmse = soft.family.tilt(own, spread).log_mass, None
+    if isinstance(counted := soft.family, Counted):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        with np.errstate(over="ignore"):
+            expected = (
+                weights / weights.sum() @ counted.expected(own + nodes[:, None] * spread**0.5)
+            )
+            rmse = float(np.mean((counted.counts - expected)[is_known] ** 2) ** 0.5)
+    score = -float(logs[is_known].mean())
+    return CrossValidation(mean[originals], variance[originals], rmse, None, None, score)

@@ -64,6 +64,10 @@ class Warp(abc.ABC):
     @abc.abstractmethod
     def _log_jacobian(self, values: Values) -> float: ...
 
+    def _ends_of_ties(self, values: Values, sides: np.ndarray) -> Values:
+        """From each limit's own warped value to the furthest that it could have."""
+        return np.zeros(len(values))
+
     def _freedom(self) -> int:
         """The numbers that it took from the data, beside those that the search moves."""
         return 0
@@ -205,6 +209,10 @@ class NormalScores(Warp):
         slopes = np.diff(self.scores) / np.diff(self.knots)
         return float(np.log(slopes[np.searchsorted(self.knots, values)]).sum())
 
+    def _ends_of_ties(self, values: Values, sides: np.ndarray) -> Values:
+        knots = np.searchsorted(self.knots, values)
+        return self._spans[knots, (sides < 0).astype(int)] - self.scores[knots]
+
     def _freedom(self) -> int:
         return self.distinct
 
@@ -225,8 +233,8 @@ def _broken_line(
     return xp.where(x == xs[at], ys[at], after[at]) + slopes[at] * (x - xs[at])
 
 
-def warp_for(name: str | None, values: Values) -> Warp | None:
-    """Box-Cox's exponent is yet to be fitted."""
+def warp_for(name: str | None, values: Values, is_soft: np.ndarray) -> Warp | None:
+    """Box-Cox's exponent is yet to be fitted. Its scale leaves that out of the Jacobian."""
     if name is None:
         return None
     if not isinstance(name, str) or name not in ("log", "box-cox", "normal-score"):
@@ -234,8 +242,9 @@ def warp_for(name: str | None, values: Values) -> Warp | None:
     if name == "normal-score":
         return NormalScores.of(values) if np.ptp(values) else None
     require_positive(values, name)
+    exact = values if is_soft.all() else values[~is_soft]
     return (
         BoxCox()
         if name == "log"
-        else BoxCox(0.0, float(np.exp(np.log(values).mean())), float(values.max()))
+        else BoxCox(0.0, float(np.exp(np.log(exact).mean())), float(values.max()))
     )

@@ -37,6 +37,7 @@ from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.request import Request, Status
 from gaussjax._src.roots.base import Root
 from gaussjax._src.targets.gaussian import Gaussian, as_prior
+from gaussjax._src.targets.hamiltonian import Mixing
 from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.noise_map import Blueprint
 from gaussjax._src.targets.working_precision import model_for, with_model
@@ -207,6 +208,7 @@ class Report(NamedTuple):
     change: str | None = None  # which method it took over from midway, and why
     # Of a traced target: the largest error that is known at little cost, if there is a `tol`.
     traced_size: Callable[[], Numbers | None] = lambda: None
+    mixing: Mixing | None = None  # of chains within limits
 
 
 class Built(NamedTuple):

@@ -12,6 +12,7 @@ from gaussjax._src.backend import noise
 from gaussjax._src.backend.aliases import Columns, Count, Seed, Vector
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.methods.integrand import Integrand
+from gaussjax._src.targets.gaussian import Truncated
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.moments import mean_of
 
@@ -27,6 +28,7 @@ class Stream(enum.IntEnum):
     INDICES = 5
     START = 6
     LINEAR = 7
+    LIMITS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Request:
     bias_limit: float = math.inf
     patience: float = math.inf  # the seconds in which another method could do it
     is_resumed: bool = False  # so that it must keep its model's precision
+    limited: Truncated | None = None  # if the model is its field given the limited values
     # Matheron's rule for any linear data, with a seed for their errors if they are to have any.
     update: Callable[[Columns, Seed | None], Columns] | None = None
 

@@ -10,16 +10,16 @@ from scipy import special
 
 from gaussjax._src.backend import eager, engine, noise, precision
 from gaussjax._src.backend.aliases import ArrayInput, Columns, Key
+from gaussjax._src.backend.normal import FAR, Cut
 from gaussjax._src.backend.pytree import cached_property, is_traced
 from gaussjax._src.backend.rates import rates_in
-from gaussjax._src.inputs import parse
 from gaussjax._src.methods.base import Method, Report, Sampler, burning
 from gaussjax._src.methods.choice import as_method, make_sampler
 from gaussjax._src.methods.request import Request, Status
-from gaussjax._src.probability.normal import FAR, Cut
 from gaussjax._src.roots.dense import fits
 from gaussjax._src.runs.results import outcome
 from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
+from gaussjax._src.targets.limits import read_limit
 from gaussjax._src.targets.linear_data import (
     updated_columns,
     updated_dense,
@@ -236,7 +236,10 @@ class Box:
 def make_box(field: SeededTarget, lower: ArrayInput, upper: ArrayInput) -> Box | bool:
     """The box or, if that is certain, whether every site is inside."""
     is_void = field.model.spec.is_void
-    low, high = _read("lower", lower, field.dim, is_void), _read("upper", upper, field.dim, is_void)
+    low, high = (
+        read_limit("lower", lower, field.dim, is_void),
+        read_limit("upper", upper, field.dim, is_void),
+    )
     if (crossed := np.flatnonzero(low > high)).size:
         row = crossed[0]
         raise ValueError(
@@ -260,18 +263,3 @@ def make_box(field: SeededTarget, lower: ArrayInput, upper: ArrayInput) -> Box |
         return True
     low, high = np.where(is_fixed, -np.inf, low), np.where(is_fixed, np.inf, high)
     return Box(field, low, high, np.sqrt(np.where(is_fixed, 1, variance)))
-
-
-def _read(name: str, value: ArrayInput, dim: int, is_void: Any) -> Float[np.ndarray, " d"]:
-    """Void cells have no limits."""
-    if value is None:
-        raise ValueError(f"{name} is None. For no limit, leave it out or give an infinity.")
-    if is_void is not None and np.shape(value) in ((), (dim,)):
-        none = -np.inf if name == "lower" else np.inf
-        value = np.where(is_void, none, parse.to_floats(name, value))
-    array = np.asarray(parse.as_numbers(name, value, infinite=True), np.float64)
-    if array.shape not in ((), (dim,)):
-        raise ValueError(
-            f"{name} has shape {array.shape}. Give a scalar, or shape ({dim},): one limit a site."
-        )
-    return np.broadcast_to(array, (dim,))

@@ -18,11 +18,11 @@ from jaxtyping import Float
 from gaussjax._src.backend import compiled, eager, engine
 from gaussjax._src.backend.aliases import Count, Numbers
 from gaussjax._src.backend.lapack import cholesky, solve_factored
+from gaussjax._src.backend.normal import Cut
 from gaussjax._src.backend.products import matmul
 from gaussjax._src.backend.pytree import padded
 from gaussjax._src.linalg.covariance import with_diagonal
 from gaussjax._src.probability import on_device
-from gaussjax._src.probability.normal import Cut
 from gaussjax._src.probability.separation import Separation
 
 MOST_STEPS = 100  # of Newton's; any tilt is unbiased, so stopping short only costs draws

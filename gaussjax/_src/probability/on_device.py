@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._src.backend import compiled, engine, precision
 from gaussjax._src.backend.aliases import Count, Matrix, Real, Vector
+from gaussjax._src.backend.normal import Cut
 from gaussjax._src.backend.products import matmul
-from gaussjax._src.probability.normal import Cut
 
 T = TypeVar("T")
 

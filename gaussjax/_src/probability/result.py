@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from gaussjax._src.backend.exceptions import public
+from gaussjax._src.backend.normal import log_complement
 from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import uniform_error
 from gaussjax._src.methods.base import Report
-from gaussjax._src.probability.normal import log_complement
 from gaussjax._src.runs import display
 from gaussjax._src.runs.results import Result
 

@@ -13,10 +13,10 @@ from jaxtyping import Float, Int
 from scipy import optimize
 
 from gaussjax._src.backend import engine
+from gaussjax._src.backend.normal import FAR, Cut, Values
 from gaussjax._src.backend.pytree import cached_property, padded
 from gaussjax._src.probability import on_device
 from gaussjax._src.probability.box import Box
-from gaussjax._src.probability.normal import FAR, Cut, Values
 
 # A pivot far below the largest would magnify the rounding of the matrix's entries.
 _LEAST_PIVOT_RATIO = 0.1

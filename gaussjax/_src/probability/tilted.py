@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from gaussjax._src.backend import engine
 from gaussjax._src.backend.aliases import Numbers
+from gaussjax._src.backend.normal import Cut
 from gaussjax._src.backend.pytree import padded
 from gaussjax._src.methods.base import Report
 from gaussjax._src.methods.request import Status
@@ -19,7 +20,6 @@ from gaussjax._src.probability import on_device
 from gaussjax._src.probability.box import Box
 from gaussjax._src.probability.estimator import Estimator
 from gaussjax._src.probability.minimax import MOST_STEPS, TiltSearch
-from gaussjax._src.probability.normal import Cut
 from gaussjax._src.probability.on_device import PANEL
 from gaussjax._src.probability.separation import Separation
 

@@ -14,15 +14,16 @@ from gaussjax._src.backend.exceptions import ConvergenceWarning, public, warn
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.inputs import parse
 from gaussjax._src.methods.base import BurnsIn, Method, Position, Report, Sampler, burning, warn_of
-from gaussjax._src.methods.choice import as_method, make_sampler
+from gaussjax._src.methods.choice import as_method
 from gaussjax._src.methods.integrand import Integrand, pattern
 from gaussjax._src.methods.request import Request, Status
+from gaussjax._src.methods.truncated import sampler_for, unwrapped
 from gaussjax._src.runs.checkpoint.file import Checkpoint, Saved, run_fields
 from gaussjax._src.runs.checkpoint.replay import is_same_function
 from gaussjax._src.runs.driver import Job, drive
 from gaussjax._src.runs.results import Estimate, outcome
 from gaussjax._src.runs.segments import Moments, independent_error, standard_error, unvarying
-from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
+from gaussjax._src.targets.gaussian import Gaussian, Truncated, as_gaussian
 from gaussjax._src.targets.working_precision import model_for
 
 _MOST_DRAWS = 2**31 - 2**26  # counters are 32 bits wide
@@ -128,9 +129,11 @@ class EstimateJob(Job[EstimateStage[Position], Estimate]):
     def _estimate(self, stage: EstimateStage[Position], report: Report) -> Estimate:
         sampler = self.sampler.at(stage.position)
         go_on, dtype = self.go_on(sampler.request, stage, report.method), sampler.model.dtype
-        return Estimate(
+        found = Estimate(
             stage.moments, self.layout, report.measure, report.method, dtype, go_on, report.change
         )
+        found.mixing = report.mixing
+        return found
 
     def finish(self, stage: EstimateStage[Position]) -> Estimate:
         report = outcome(self.sampler, stage.position)
@@ -175,7 +178,7 @@ class EstimateJob(Job[EstimateStage[Position], Estimate]):
 @public
 def estimate(
     key: Key,
-    target: Gaussian,
+    target: Gaussian | Truncated,
     h: TestFunction,
     *,
     method: Method | None = None,
@@ -190,7 +193,7 @@ def estimate(
 
     Args:
         key: A JAX random key.
-        target: The law of `X`.
+        target: The law of `X`: a `Gaussian`, or a `Truncated`.
         h: Maps one `(d,)` vector to a number, a boolean, an array or a pytree of them. It must be
             written with `jax.numpy`.
         method: As for `sample`.
@@ -200,7 +203,7 @@ def estimate(
             gives 16 draws, or 4 under `Vecchia` and `Sweep` above 4,096 sites; `Coordinate` takes
             its `steps`.
         antithetic: Whether to average `h` over each draw and its mirror image about the mean. By
-            default on, except for `Coordinate`.
+            default on, except for `Coordinate`. A `Truncated` has no mirror images.
         devices: As for `sample`, and so are `progress` and `checkpoint`.
     """
     method = as_method(method)
@@ -212,14 +215,14 @@ def estimate(
 
 def make_request(
     key: Key,
-    target: Gaussian,
+    target: Gaussian | Truncated,
     h: TestFunction,
     method: Method | None,
     num_chains: int | None,
     antithetic: bool | None,
 ) -> Request:
     defaults = method or Method
-    if is_traced(as_gaussian(target), key):
+    if is_traced(target if isinstance(target, Truncated) else as_gaussian(target), key):
         raise ValueError(
             "An estimate decides its work as it goes, so it cannot run under jit, vmap or grad. "
             "There, average h over sample(..., method=Sweep(sweeps=n)).values."
@@ -229,16 +232,18 @@ def make_request(
     )
     if chains < 2:
         raise ValueError("num_chains must be at least 2: the standard error is from their spread.")
-    antithetic = defaults._antithetic if antithetic is None else antithetic
-    antithetic = parse.as_flag("antithetic", antithetic)
-    with meshes.outside_user_mesh(key, target) as (key, target):
-        integrand = Integrand.of(h, target.dim, target._spec.dtype, antithetic)
-        integrand = replace(integrand, is_void=target._spec.is_void)
+    is_even = not isinstance(target, Truncated)
+    antithetic = defaults._antithetic and is_even if antithetic is None else antithetic
+    if (antithetic := parse.as_flag("antithetic", antithetic)) and not is_even:
+        raise ValueError("antithetic: a draw's mirror image would break its limits. Leave it out.")
+    with unwrapped(key, target) as (key, law, limited):
+        integrand = Integrand.of(h, law.spec.source.dim, law.spec.dtype, antithetic)
+        integrand = replace(integrand, is_void=law.spec.is_void)
         if is_traced(integrand):
             raise ValueError("h closes over a traced value. Call estimate outside vmap and grad.")
         with meshes.outside_user_mesh(integrand) as (integrand,):
             return Request(
-                model_for(target._law), noise.seed_from(key), chains, integrand=integrand
+                model_for(law), noise.seed_from(key), chains, integrand=integrand, limited=limited
             )
 
 
@@ -274,7 +279,7 @@ def _run(
             request = store.resumed(request)
         saved = store.saved if store else None
         choice = store.method if store and saved else earlier.method if earlier else None
-        sampler = make_sampler(method, request, _TYPICAL_DRAWS * request.chains, choice)
+        sampler = sampler_for(method, request, _TYPICAL_DRAWS * request.chains, choice)
         job = EstimateJob(
             sampler, atol, functools.partial(go_on, method), is_quiet=draws is not None
         )

@@ -22,6 +22,7 @@ from gaussjax._src.methods.base import Method, Position, Report, Sampler
 from gaussjax._src.methods.integrand import OutputShape
 from gaussjax._src.runs import display
 from gaussjax._src.runs.segments import RHAT_DRAWS, Moments, standard_error
+from gaussjax._src.targets.hamiltonian import Mixing
 from gaussjax._src.targets.model import Model
 from gaussjax._src.targets.moments import variance_of
 from gaussjax._src.targets.working_precision import Blur, blur
@@ -30,6 +31,11 @@ from gaussjax._src.targets.working_precision import Blur, blur
 class Result(display.Summarised):
     _measure: Callable[[], Error] | None = None  # a copy has only the figures, as for `_go_on`
     _change: str | None = None  # of method, midway
+    mixing: Mixing | None = None
+
+    def _method_rows(self, method: Method) -> list[tuple[str, str]]:
+        rows = display.method_rows(method, self._change)
+        return rows if self.mixing is None else [*rows, ("chains", str(self.mixing))]
 
     @cached_property
     def error(self) -> Error:
@@ -49,6 +55,7 @@ class Samples(Result):
         error: An `Error`: how far their covariance is from the target's.
         method: The method used, with its amount of work filled in.
         precision: The dtype that the work was done in.
+        mixing: For a `Truncated`, a `Mixing`; `error` is then that given the limited values.
     """
 
     _traced_size: Real | None = None  # as in `Report`
@@ -118,7 +125,7 @@ class Samples(Result):
             ("values", f"shape {shape}, {dtype}"),
             *([("precision", str(self.precision))] if is_known else []),
             ("error", str(self.error)),
-            *display.method_rows(self.method, self._change),
+            *self._method_rows(self.method),
         ]
 
 
@@ -135,6 +142,7 @@ class Estimate(Result):
         error: An `Error`, for the first draw that counts. Later draws are closer.
         method: The method used, with its amount of work filled in.
         precision: The dtype that the work was done in.
+        mixing: For a `Truncated`, a `Mixing`; `error` is then that given the limited values.
     """
 
     _go_on: Callable[..., "Estimate"] | None = None
@@ -220,7 +228,7 @@ class Estimate(Result):
             *rows,
             ("precision", str(self.precision)),
             ("error", str(self.error)),
-            *display.method_rows(self.method, self._change),
+            *self._method_rows(self.method),
         ]
 
 

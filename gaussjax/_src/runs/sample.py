@@ -18,10 +18,11 @@ from gaussjax._src.linalg.accuracy import Error
 from gaussjax._src.methods.base import Method, Position, Report, Sampler, burning, warn_of
 from gaussjax._src.methods.choice import as_method, first_choice, make_sampler
 from gaussjax._src.methods.request import Request, Status
+from gaussjax._src.methods.truncated import sampler_for, unwrapped
 from gaussjax._src.runs.checkpoint.file import Checkpoint, Saved, run_fields
 from gaussjax._src.runs.driver import Job, drive
 from gaussjax._src.runs.results import Samples, blur_of, outcome
-from gaussjax._src.targets.gaussian import Gaussian, as_gaussian
+from gaussjax._src.targets.gaussian import Gaussian, Truncated
 from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.spec import Spec
 from gaussjax._src.targets.working_precision import model_for, with_model
@@ -33,7 +34,7 @@ _LONG_CALL = 1024  # draws, as in a large ensemble
 @public
 def sample(
     key: Key,
-    target: Gaussian,
+    target: Gaussian | Truncated,
     num_samples: int = 1,
     *,
     method: Method | None = None,
@@ -49,7 +50,7 @@ def sample(
 
     Args:
         key: A JAX random key, from `jax.random.key` or `jax.random.PRNGKey`.
-        target: The Gaussian to draw from.
+        target: The `Gaussian` or the `Truncated` to draw from.
         num_samples: How many vectors. Many are made in batches, in bounded working memory, and
             stay on the host if the device has no room for them all.
         method: `Circulant`, `Kronecker`, `Vecchia`, `Sweep`, `Coordinate` or `Cholesky`. By default
@@ -65,8 +66,8 @@ def sample(
     if (first := parse.as_count("first", first, 0)) + count > _MOST_DRAWS:
         raise ValueError(f"first: a key has {_MOST_DRAWS:,} draws. Use another key for more.")
     mesh, has_user_mesh = meshes.as_mesh(devices), meshes.has_user_mesh()
-    with meshes.outside_user_mesh(key, as_gaussian(target)) as (key, target):
-        law, seed = target._law, noise.seed_from(key)
+    with unwrapped(key, target) as (key, law, limited):
+        seed = noise.seed_from(key)
         if law.is_traced or is_traced(seed):
             if checkpoint is not None:
                 raise ValueError(
@@ -75,20 +76,20 @@ def sample(
             return _traced(law, seed, count, first, method, mesh)
         _require_room(count, law.spec)
         with precision.scope():
-            request, store = Request(model_for(law), seed, count, mesh), None
+            request, store = Request(model_for(law), seed, count, mesh, limited=limited), None
             if checkpoint is not None:
                 options = {"function": "sample", "num_samples": count, "first": first or None}
                 store = Checkpoint(checkpoint, request, method, **options)
             if store is not None and (saved := store.saved):
                 request = replace(store.resumed(request), chains=int(saved["run"]["batch"]))
-                sampler = make_sampler(method, request, count, store.method)
+                sampler = sampler_for(method, request, count, store.method)
                 job = _SampleJob(sampler, count, first, has_user_mesh)
                 return drive(job, job.restore(saved), progress, store)
             sites = request.model.dim + request.model.observations
             batch = engine.even_share(count, engine.batch_of(sites))
             if first and method is None:
                 _warn_if_unsettled(request, count, first)
-            sampler = make_sampler(method, replace(request, chains=batch), count)
+            sampler = sampler_for(method, replace(request, chains=batch), count)
             job = _SampleJob(sampler, count, first, has_user_mesh)
             return drive(job, job.start(), progress, store)
 
@@ -203,7 +204,7 @@ class _SampleJob(Job[_Stage[Position], Samples]):
             values = engine.to_roomy_device(meshes.to_host(values))
         size = self.sampler.at(stage.position).model.dtype.itemsize
         found = Samples(values, report.measure, report.method, size, report.change)
-        found._blanks = self.sampler.model.spec.blanks(len(values))
+        found._blanks, found.mixing = self.sampler.model.spec.blanks(len(values)), report.mixing
         return found
 
     def finish(self, stage: _Stage[Position]) -> Samples:

@@ -1,6 +1,7 @@
 """The distribution to draw from."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -13,6 +14,7 @@ from gaussjax._src.backend import eager, engine, meshes, precision
 from gaussjax._src.backend.aliases import ArrayInput, DType, Matrix, Real, Vector
 from gaussjax._src.backend.closure import pair_function
 from gaussjax._src.backend.exceptions import public, warn
+from gaussjax._src.backend.memo import Memo
 from gaussjax._src.backend.pytree import PyTree, cached_property, has_tracer, rows_in, surely
 from gaussjax._src.inputs import labels, matrices, parse
 from gaussjax._src.inputs.grid import Grid
@@ -28,6 +30,7 @@ from gaussjax._src.roots.dense import require_room
 from gaussjax._src.targets.aggregate import aggregated, require_room_for
 from gaussjax._src.targets.checks import require_plausible, warn_if_rounded
 from gaussjax._src.targets.conditioning import as_first_read, read_trend, with_observations
+from gaussjax._src.targets.limits import Limits, read_limits
 from gaussjax._src.targets.linear_data import (
     require_possible,
     updated_dense,
@@ -288,6 +291,43 @@ class Gaussian(PyTree):
         return self._replace(_spec=spec, _law=law, _row_labels=self._sheet.labels)
 
     @public
+    def within(
+        self,
+        lower: ArrayInput = -math.inf,
+        upper: ArrayInput = math.inf,
+        *,
+        points: ArrayInput | None = None,
+    ) -> "Truncated":
+        """The field given that it lies within limits, for `sample` and `estimate`.
+
+        Args:
+            lower: A scalar, or one for each site or point. Any may be infinite.
+            upper: Likewise. Each must be above its lower limit.
+            points: Where the limits are, as for `condition`; by default at the target's own sites.
+                Each point has its own nugget, as an observation does.
+        """
+        if has_tracer(self, lower, upper, points):
+            raise ValueError(
+                "within cannot run under jit, vmap or grad, since its chains decide their work as "
+                "they go. Call it outside them."
+            )
+        lower, upper = (self._sheet if points is None else Sheet.of(points)).read(
+            lower=lower, upper=upper
+        )
+        limits, trend = read_limits(self._spec, lower, upper, points), self._spec.trend
+        is_plain = (
+            self._constant_mean and self._constant_nugget and not (trend and trend.covariates.size)
+        )
+        if limits.places is not None and not is_plain:
+            raise ValueError(
+                "points: the target's mean, nugget or covariates vary, and are known only at its "
+                "own sites. Make these points some of its sites, and give the limits there."
+            )
+        found = object.__new__(Truncated)
+        found.gaussian, found._limits = self, limits
+        return found
+
+    @public
     def aggregate(self, groups: ArrayInput, weights: ArrayInput | None = None) -> "Gaussian":
         """The Gaussian of the means over groups of sites, such as blocks or regions.
 
@@ -328,7 +368,41 @@ class Gaussian(PyTree):
         return f"Gaussian({', '.join(parts)})"
 
 
+class Truncated:
+    """A Gaussian given that it lies within limits, from `Gaussian.within`.
+
+    `sample` and `estimate` draw it by exact Hamiltonian steps (Pakman and Paninski 2014). No draw
+    breaks a limit, and a result's `mixing` says whether the chains have forgotten their start.
+
+    Attributes:
+        gaussian: The field without its limits.
+    """
+
+    gaussian: Gaussian
+    _limits: Limits
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("Build a Truncated with Gaussian.within.")
+
+    @property
+    def dim(self) -> int:
+        """The length of a draw, `d`."""
+        return self.gaussian.dim
+
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
+
+    def __repr__(self) -> str:
+        return f"Truncated({self.gaussian!r}, with limits at {len(self._limits.lower):,} sites)"
+
+
 def as_gaussian(target: object) -> Gaussian:
+    if isinstance(target, Truncated):
+        raise ValueError(
+            "target is a Truncated, which only sample and estimate take. Its gaussian is the field "
+            "without the limits."
+        )
     if not isinstance(target, Gaussian):
         raise ValueError(
             f"target must be a Gaussian, not {type(target).__name__}. Build one with "

@@ -163,7 +163,7 @@ def _update(model: Model, is_factorised: bool) -> Update:
     images = _images(model)
     found = Update(times, data, variance, factor := RowFactor.of(images, variance), images.cross)
     if len(factor.rows) < data.count:
-        found.require_agreement(images, _residuals(model))
+        found.require_agreement(images, residuals_of(model))
     return found
 
 
@@ -173,7 +173,7 @@ def update_of(model: Model, must_factorise: bool = False) -> Update:
     return _update(model.law.precise(), is_few or must_factorise or is_traced())
 
 
-def _residuals(model: Model) -> Float[Array, "m 1"]:
+def residuals_of(model: Model) -> Float[Array, "m 1"]:
     data = _data_of(model)
     return precision.cast(data.values[:, None], model.dtype) - data.times(mean_of(model)[:, None])
 
@@ -203,7 +203,7 @@ def updated_mean(model: Model) -> Vector:
     if model is not (wide := model.law.precise()) and not model.is_traced:
         return updated_mean(wide)
     update = update_of(model)
-    return mean_of(wide) + update.spread(update.solver.solve(_residuals(wide), True))[:, 0]
+    return mean_of(wide) + update.spread(update.solver.solve(residuals_of(wide), True))[:, 0]
 
 
 def _above_rounding(model: Model, variance: Vector) -> Bool[Array, " d"]:

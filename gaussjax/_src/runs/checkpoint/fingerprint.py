@@ -37,11 +37,14 @@ Call = dict[str, Any]  # as JSON
 
 
 def fingerprint(request: Request, method: Method | None, **options: object) -> Call:
-    spec = request.model.spec
+    # The values that a `Truncated` is pinned at are worked out, and so may round differently.
+    spec = request.limited.gaussian._spec if request.limited else request.model.spec
     covariance = request.model.law.precise().sketch().covariance
     call = common_part(request, method, options)
     call["exact"]["target"] = digest(_data(spec))
     call["values"] = {"target": covariance_values(covariance)}
+    limits = request.limited and digest(jax.tree.leaves(request.limited._limits))
+    call["exact"]["set of limits"] = limits
     call["code"] = {"target": _code(covariance)}
     if spec.linear is not None:  # a function is known only by its values
         images = spec.linear.times(precision.cast(pattern(spec.source.dim, 2), covariance.dtype))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gaussjax._src.backend.pytree import namespace
-from gaussjax._src.probability.tails import hazard, log_below, quantile_of_log
+from gaussjax._src.backend.tails import hazard, log_below, quantile_of_log
 
 Values: TypeAlias = Float[Any, "*shape"]  # NumPy's, or else traced
 
