@@ -73,6 +73,28 @@ def regions():
     return means.mean, means.dense()
 
 
+def globe():
+    earth = gj.Grid(lat=np.arange(-90, 91, 2), lon=np.arange(0, 360, 2))
+    return draws(gj.Gaussian.from_points(gj.latlon(earth), kernels.Matern(1.5, 500.0)))
+
+
+def functions():
+    return gj.sample_functions(KEY, given(exponential_model(10), 200), 8)(uniform_points(1000))
+
+
+def coarsened():
+    def means(x):
+        return x.reshape(8, 50, 8, 50).mean((1, 3))
+
+    return draws(raster().observe(means, np.ones((8, 8)), noise=1e-3), 8)
+
+
+def counted():
+    points, logs = readings(400)
+    counts = np.random.default_rng(0).poisson(np.exp(logs))
+    return gj.fit(points, counts, kernels.Exponential(), family="poisson", **QUIET).log_likelihood
+
+
 JOBS = {
     "rates": lambda: rates.measure(has_float64=True),
     "paper": lambda: maximum(400, gj.Coordinate(8000)),
@@ -94,6 +116,11 @@ JOBS = {
     "factor": lambda: (factored(500), factored(5000)),
     "step": lambda: [stepped(method) for method in (gj.Coordinate(), gj.Sweep())],
     "aggregate": regions,
+    "globe": globe,
+    "functions": functions,
+    "linear data": coarsened,
+    "counts": counted,
+    "limits": lambda: draws(exponential_model(1000).within(0.0, points=readings(100)[0])),
     "variogram": lambda: gj.variogram(*readings(500)).values,
     "mse_study": lambda: (
         gj.mse_study(KEY, exponential_model(100), jnp.max, method=gj.Coordinate(2000), **QUIET).rmse

@@ -1,6 +1,6 @@
 """How often `fit` misses the maximum, how well its intervals cover, and what its parts cost.
 
-With a folder of the public data sets that docs/fitting.md names, it also fits those.
+With a folder of the public data sets that the manual names, it also fits those.
 """
 
 import argparse
@@ -109,6 +109,17 @@ def _metals(folder):
     yield {**row, "held-out error": float(np.abs(errors).mean())}
 
 
+def _counts_and_limits(folder):
+    names = "loaloa", "rongelap", "missouri_tcdd"
+    worms, rays, soil = (pd.read_csv(folder / f"{name}.csv") for name in names)
+    tests = worms[["LONGITUDE", "LATITUDE"]], worms.NO_INF, Exponential()
+    yield _row("Loa loa", *tests, family="binomial", exposure=worms.NO_EXAM)[1]
+    counts = rays[["x", "y"]], rays["count"], Exponential()
+    yield _row("Rongelap", *counts, family="poisson", exposure=rays.time)[1]
+    dioxin = np.column_stack([soil.x / 100, soil.y]), np.log(soil.tcdd), Exponential()
+    yield _row("Missouri", *dioxin, at_most=soil.censored)[1]
+
+
 def references(options):
     if (folder := options.folder) is None:
         return
@@ -116,6 +127,7 @@ def references(options):
     lake = pd.read_csv(folder / "walker.csv")
     yield _row("Walker Lake", lake[["X", "Y"]], lake.V, Spherical())[1]
     yield from _metals(folder)
+    yield from _counts_and_limits(folder)
     wide, stations = (pd.read_csv(folder / f"pm10{part}.csv") for part in ("", "_stations"))
     days = wide.assign(date=np.arange(len(wide))).melt("date", var_name="station", value_name="z")
     days = days.merge(stations).dropna()

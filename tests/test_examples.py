@@ -19,15 +19,18 @@ from examples import (
     asian_basket,
     basket_option,
     conditional_simulation,
+    counts_on_a_grid,
     fields,
     infer_length_scale,
     max_temperature,
     multi_host,
     nonstationary,
     normal_probability,
+    prevalence,
     reservoir,
     thompson_sampling,
     tightness,
+    tomography,
 )
 from tests.helpers import ROOT, assert_close_to
 
@@ -99,7 +102,29 @@ def test_reservoir(tmp_path):
 
 @pytest.mark.slow
 def test_thompson_sampling():
-    assert thompson_sampling.main(400, rounds=1) > 1.8
+    assert thompson_sampling.main(rounds=2) > 1.8
+
+
+@pytest.mark.slow
+def test_counts_on_a_grid():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        scales, cover = counts_on_a_grid.main(16, draws=60)
+    assert abs(scales.mean() - counts_on_a_grid.LENGTH_SCALE) < 4 * scales.std() < 5
+    assert cover > 0.85
+
+
+@pytest.mark.slow
+def test_tomography(tmp_path):
+    draws, section, truth = tomography.main(30, 40, 8, tmp_path / "tomography.png")
+    misfits = tomography.rays_between(30, 40, 8) @ (draws - truth).T
+    assert misfits.std() < 2 * tomography.NOISE
+    assert 0.5 < np.mean((truth - np.asarray(section.mean)) ** 2 / np.asarray(section.variance)) < 2
+
+
+@pytest.mark.slow
+def test_prevalence(tmp_path):
+    shares, truth = prevalence.main(30, 150, tmp_path / "prevalence.png")
+    assert abs(shares.mean() - truth) < 4 * shares.std() < 0.15
 
 
 notebooks = pytest.mark.parametrize("name", ["quick_start", "many_chains", "data_to_maps"])

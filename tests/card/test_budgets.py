@@ -34,6 +34,11 @@ BUDGETS = {
     "factor": (30, 5),
     "step": (9, 1.2),
     "aggregate": (55, 4.5),
+    "globe": (6, 3),
+    "functions": (24, 3),
+    "linear data": (42, 40),
+    "counts": (4, 6),
+    "limits": (40, 6),
     "variogram": (0, 0),
     "mse_study": (12, 2),
 }

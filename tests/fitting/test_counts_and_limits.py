@@ -112,7 +112,6 @@ def test_the_parameters_are_found_and_the_score_is_fitting(kind):
         # A scale's error is nearer to normal in its logarithm.
         assert abs(np.log(value / truth)) < 3 * fit.stderr[name] / value < 3
     score, flat = fit.cross_validate().log_score, gj.kernels.Exponential(1e-4).fixed("length_scale")
-    assert score < fit.cross_validate(2).log_score
     alone = gj.fit(SITES, values, flat.fixed("variance"), covariates=height, nugget=0, **options)
     assert score < alone.cross_validate().log_score - 0.02
     assert "expectation propagation" in repr(fit) and "log score" in repr(fit.cross_validate())

@@ -82,9 +82,9 @@ def test_latlon_goes_by_dimensions():
 def test_a_grid_of_degrees_is_told_to_go_through_latlon():
     fit = gj.fit(gj.latlon(*POINTS.T), VALUES, kernels.Exponential(50.0), nugget=0.01)
     grid = gj.Grid(lat=[0.2, 0.4], lon=[0.1, 0.2, 0.3])
-    with pytest.raises(ValueError, match=r"latlon\(\*grid.points\(\).T\)"):
+    with pytest.raises(ValueError, match=r"latlon\(grid\)"):
         fit.posterior(grid)
-    assert grid.label(fit.posterior(gj.latlon(*grid.points().T)).mean).shape == (2, 3)
+    assert grid.label(fit.posterior(gj.latlon(grid)).mean).shape == (2, 3)
 
 
 @pytest.mark.parametrize(("start", "span"), [(-110, 10), (-180, 360), (-30, 60)])

@@ -144,7 +144,7 @@ def test_kernels_are_positive_semidefinite(length, power, seed):
         (lambda: kernels.Exponential(variance=-1), "variance has the negative"),
         (lambda: kernels.Matern(0.05), "nu must be from"),
         (lambda: kernels.PoweredExponential(2.5), "power must be positive and at most 2"),
-        (lambda: kernels.Exponential(rotation=[[1, 1], [0, 1]]), "rotation is not orthogonal"),
+        (lambda: kernels.Exponential(rotation=[[1, 1], [2, 2]]), "rotation is singular"),
         (lambda: -1 * kernels.Exponential(), "negative"),
         (lambda: dense(kernels.Exponential([1, 2, 3])), "length_scale has 3 values"),
         (lambda: dense(kernels.Spherical(), np.eye(4)), "at most 3 dimensions"),

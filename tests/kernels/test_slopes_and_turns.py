@@ -103,7 +103,7 @@ def test_a_varying_kernel_has_its_formula(dtype):
 def test_neighbours_follow_the_local_metric(monkeypatch):
     def error():
         factor = gj.factor(
-            gj.Gaussian.from_points(WIDE_PLANE, channels()), method=gj.Vecchia(neighbors=32)
+            gj.Gaussian.from_points(WIDE_PLANE, channels()), method=gj.Vecchia(neighbors=16)
         )
         return np.mean((covariance_of(factor) - true) ** 2) ** 0.5
 

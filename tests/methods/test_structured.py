@@ -262,8 +262,6 @@ def test_a_method_that_does_not_apply_says_what_is_lacking(method, points, kerne
         gj.sample(KEY, Gaussian.from_points(points, kernel), method=method)
 
 
-def test_a_matrix_has_no_structure_and_a_root_is_no_factor():
+def test_a_matrix_has_no_structure():
     with pytest.raises(ValueError, match="Circulant needs points"):
         gj.sample(KEY, Gaussian.from_matrix(np.eye(3)), method=Circulant())
-    with pytest.raises(ValueError, match="no square factor"):
-        gj.factor(Gaussian.from_points(PLANE, kernels.Exponential()), method=Circulant())

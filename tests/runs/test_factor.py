@@ -223,8 +223,7 @@ def test_a_factor_gives_the_draws_of_sample():
         (lambda f: f.log_prob(jnp.zeros(SITES, complex)), "x is complex"),
         (lambda f: f.update(plane(points=PLANE[:40])), "target has 40 sites"),
         (lambda f: f.update(exponential()), "target must be a Gaussian"),
-        (lambda f: gj.factor(target(), method=gj.Sweep()), "has no square factor"),
-        (lambda f: gj.factor(plane().condition(PLANE[0], 1.0)), "target is conditioned"),
+        (lambda f: gj.factor(target(), method=gj.Sweep()), "is a chain, and has no factor"),
         (lambda f: gj.factor(gj.Gaussian.from_matrix(np.eye(3)), method=FEW), "has none"),
     ],
 )

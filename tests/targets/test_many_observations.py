@@ -9,7 +9,7 @@ import gaussjax as gj
 from benchmarks import workloads
 from benchmarks.models import uniform_points
 from gaussjax._src.backend import precision
-from gaussjax._src.kriging import mean_error
+from gaussjax._src.kriging import mean_error, variance
 from gaussjax._src.targets import approximation, model, refinement
 from gaussjax._src.targets.refinement import Refiner
 from gaussjax._src.targets.working_precision import model_for
@@ -149,3 +149,15 @@ def test_the_mean_is_close_when_the_data_are_far_from_the_prior(offset, times, m
     mean = scipy.linalg.solve_triangular(lower, values, lower=True) @ cross
     found = gj.Gaussian.from_points(WANTED, kernel).condition(SEEN, values, noise=noise).mean
     assert np.abs((np.asarray(found) - mean) / np.sqrt(1 - np.sum(cross**2, axis=0))).max() < 0.05
+
+
+def test_a_few_sites_among_dense_noisy_data_need_no_more_draws(monkeypatch):
+    simulate, batches = variance._simulate, []
+    monkeypatch.setattr(variance, "_simulate", lambda *x: batches.append(x) or simulate(*x))
+    kernel, correlation, noise = CASES["heavy noise"]
+    cross = correlation(cdist(SEEN, WANTED[:200]))
+    matrix = correlation(cdist(SEEN, SEEN)) + noise * np.eye(len(SEEN))
+    field = gj.Gaussian.from_points(WANTED[:200], kernel).condition(SEEN, SEEN[:, 0], noise=noise)
+    exact = 1 - np.sum(cross * np.linalg.solve(matrix, cross), axis=0)
+    np.testing.assert_allclose(field.variance, exact, rtol=0.05)
+    assert len(batches) == 1

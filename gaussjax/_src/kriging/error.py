@@ -128,17 +128,8 @@ class LinearGap(PosteriorGap):
         self.suspects = _with_riskiest(suspects, self.outline, self.scale / prior.scale())
 
     def _examined(self, sites: Chosen, mixing: Array, is_imaged: bool) -> "_Examined":
-        update, chosen = self._update, placed(self.prior.nugget, sites, mixing)
-        weights = update.solver.solve(update.gathered(chosen))
-        residual = chosen - update.data.transposed(weights)
-        gaps = self._law.times(residual) - (true := update.times(residual))
-        variances = eager.paired(residual, true) + eager.paired(
-            update.noise[:, None] * weights, weights
-        )
-        image = None
-        if is_imaged:
-            image = Image(update.finish(gaps), _deviations(variances, self.prior, sites, mixing))
-        return _Examined(image, eager.paired(residual, gaps), variances)
+        given = self._law, self._update, self.prior
+        return _examine_updated(*given, *self.in_one_shape(sites, mixing), is_imaged)
 
 
 class _Examined(NamedTuple):
@@ -172,6 +163,23 @@ def _examine(
         return Image(kriging.finish(gaps), deviations, leak)
 
     return _Examined(engine.when(is_imaged, imaged), errors, variances)
+
+
+@engine.staged()
+def _examine_updated(
+    law: RootLaw, update: Update, prior: Covariance, sites: Chosen, mixing: Array, is_imaged: bool
+) -> _Examined:
+    chosen = placed(prior.nugget, sites, mixing)
+    weights = update.solver.solve(update.gathered(chosen))
+    residual = chosen - update.data.transposed(weights)
+    gaps = law.times(residual) - (true := update.times(residual))
+    of_noise = eager.paired(update.noise[:, None] * weights, weights)
+    variances = eager.paired(residual, true) + of_noise
+
+    def imaged() -> Image:
+        return Image(update.finish(gaps), _deviations(variances, prior, sites, mixing))
+
+    return _Examined(engine.when(is_imaged, imaged), eager.paired(residual, gaps), variances)
 
 
 @eager.eager()

@@ -7,7 +7,6 @@ given values at points, with the doubt about its trend.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ from gaussjax._src.observations.linear import LinearValues, dense_times
 from gaussjax._src.roots.base import Root, placed
 from gaussjax._src.roots.dense import DenseRoot, steady_root
 
-Times = Callable[[Columns], Columns]
+Times = Callable[[Columns], Columns]  # as a `Partial` of arrays, it can be part of one program
 
 FACTORISED_ROWS = 4096  # their factor takes 130 MB; more are solved by conjugate gradients
 _KEPT_ENTRIES = 2**26  # of `C Aᵀ`, which then spares all later products
@@ -58,13 +57,21 @@ def images_of(times: Times, data: LinearValues, deviation: Vector) -> Images:
     parts, is_kept = [], len(deviation) * data.count <= _KEPT_ENTRIES
     for own in in_slabs("covariances of the data", data.count, len(deviation)):
         units = np.eye(data.count, own.stop - own.start, -own.start)
-        rows = data.transposed(precision.cast(units, deviation.dtype))
-        cross = times(rows)
-        parts.append((data.times(cross), cross if is_kept else None, _ceiling(rows, deviation)))
+        parts.append(
+            _imaged(times, data, precision.cast(units, deviation.dtype), deviation, is_kept)
+        )
     gram, kept, ceiling = zip(*parts, strict=True)
     return Images(
         eager.joined(gram, 1), eager.joined(kept, 1) if is_kept else None, eager.joined(ceiling)
     )
+
+
+@engine.staged(4)
+def _imaged(
+    times: Times, data: LinearValues, units: AtObservations, deviation: Vector, is_kept: bool
+) -> Images:
+    cross = times(rows := data.transposed(units))
+    return Images(data.times(cross), cross if is_kept else None, _ceiling(rows, deviation))
 
 
 @eager.eager(most=math.inf)
@@ -166,7 +173,7 @@ def _by_woodbury(basis: Columns, diagonal: Vector, core: Matrix, vectors: Column
     return scaled - matmul(basis, solve_factored(core, matmul(basis.T, scaled))) / diagonal[:, None]
 
 
-@dataclass(frozen=True)
+@record
 class Update:
     times: Times  # by `C`
     data: LinearValues
@@ -186,6 +193,7 @@ class Update:
             return self.data.times(self.times(vectors))
         return dense_times(self.cross, vectors, True)
 
+    @engine.staged()
     def finish(self, centred: Columns, normals: AtObservations | None = None) -> Columns:
         """Matheron's rule, with the errors that standard `normals` make, if any."""
         own = eager.converted(centred, self.noise.dtype)
@@ -193,9 +201,14 @@ class Update:
         seen = seen if normals is None else _noisy(seen, self.noise, normals)
         return _less(own, self.spread(self.solver.solve(seen)), centred.dtype)
 
+    @engine.staged()
     def draws(self, centred: Columns, seed: Seed, first: Count = 0) -> Columns:
         shape = self.data.count, centred.shape[1]
         return self.finish(centred, noise.normal_matrix(seed, *shape, self.noise.dtype, first))
+
+    @engine.staged()
+    def moved(self, mean: Vector, residuals: AtObservations) -> Vector:
+        return mean + self.spread(self.solver.solve(residuals, True))[:, 0]
 
     def explained(self, dim: int) -> Iterator[Columns]:
         """Slabs of a root of what the data take off the covariance. The solver is a factor."""
@@ -247,6 +260,7 @@ class RootLaw:
     nugget: Vector
     kriging: Kriging | None
 
+    @engine.staged(2)
     def draws(self, seed: Seed, count: int) -> Columns:
         found = self.root.noisy_draws(eager.converted(self.nugget, self.root.dtype), seed, count)
         return found if self.kriging is None else self.kriging.finish(found)

@@ -18,6 +18,7 @@ from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.pairs import least_share
 from gaussjax._src.linalg.tiles import product
 from gaussjax._src.observations.base import AtObservations
+from gaussjax._src.roots.sparse.layout import NEIGHBOURS
 
 _ENTRIES = 2**30  # exact covariances, which take about a second
 _LEAST_CELLS = 16
@@ -71,7 +72,7 @@ def _exactly(joint: Covariance, sites: np.ndarray, weights: AtObservations) -> n
 def _sampled(around: Cells, suspects: Int[np.ndarray, " s"], rows: int) -> Int[np.ndarray, " n"]:
     """Cells that come to about so many rows with their neighbours: suspects', and from all over."""
     cells, size = around.members.shape
-    half = max(_LEAST_CELLS, rows // (3 * size)) // 2
+    half = max(_LEAST_CELLS, rows // (size + 3 * NEIGHBOURS // 4)) // 2
     cell_of = np.zeros(around.joint.dim + 1, int)
     cell_of[around.members] = np.arange(cells)[:, None]
     likely = cell_of[suspects[suspects < around.dim]]

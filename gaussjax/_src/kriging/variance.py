@@ -38,10 +38,11 @@ def local_variance(solver: Solver, around: Cells) -> Float[np.ndarray, " d"]:
         gap[members], width = 0, min(draws, max(_DRAWS, engine.batch_entries() // sites))
         batches = -(-draws // width)
         step = max(1, 4 * engine.batch_entries() // (members.shape[1] * count))
+        kept = around.kriged(cells, count) if len(cells) <= step else None
         for batch in range(batches):
             values = first if draws == _DRAWS else _simulate(solver, batch, width)
             for part in np.split(cells, range(step, len(cells), step)):  # in bounded memory
-                local = around.kriged(part, count)
+                local = kept or around.kriged(part, count)
                 bound[local.members] = local.bound
                 gap[local.members] += local.misses(*values)[0] / batches
         variance = np.maximum(bound - gap, 0)

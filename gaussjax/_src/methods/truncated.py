@@ -22,10 +22,9 @@ from gaussjax._src.methods.choice import make_sampler
 from gaussjax._src.methods.cholesky import Cholesky
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Status, Stream
-from gaussjax._src.probability.minimax import MOST_STEPS
 from gaussjax._src.roots.composite import flipped
 from gaussjax._src.targets.gaussian import Gaussian, Truncated, as_gaussian
-from gaussjax._src.targets.hamiltonian import Chains
+from gaussjax._src.targets.hamiltonian import MOST_STEPS, Chains
 from gaussjax._src.targets.limits import pinned
 from gaussjax._src.targets.model import Law, Model
 

@@ -6,6 +6,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._src.backend import eager, engine, fourier, noise, precision
@@ -29,6 +30,7 @@ from gaussjax._src.kriging.linear import (
     iterated,
     with_nugget,
 )
+from gaussjax._src.kriging.solvers import Solver
 from gaussjax._src.linalg import costs
 from gaussjax._src.linalg.covariance import Covariance
 from gaussjax._src.linalg.tiles import product
@@ -86,19 +88,19 @@ def _is_used(vectors: Columns) -> Bool[Array, " d"]:
 
 def _exact_times(model: Model, prior_times: Times) -> Times:
     kriging = model.kriging() if model.conditioned else None
-    trend = None if kriging is None else kriging.trend_root()
-    every = np.arange(model.dim, dtype=np.int32)
+    given = kriging and (kriging.solver, kriging.trend_root())
+    return Partial(_given_points, prior_times, model.covariance.nugget, given)
 
-    def times(vectors: Columns) -> Columns:
-        found = with_nugget(prior_times(vectors), model.covariance.nugget, vectors)
-        if kriging is None or trend is None:
-            return found
-        solver = kriging.solver
-        return _less_known(
-            found, solver.spread(solver.solve(solver.gather(every, vectors))), trend, vectors
-        )
 
-    return times
+def _given_points(
+    prior_times: Times, nugget: Vector, given: tuple[Solver, Columns] | None, vectors: Columns
+) -> Columns:
+    found = with_nugget(prior_times(vectors), nugget, vectors)
+    if given is None:
+        return found
+    (solver, trend), every = given, np.arange(len(vectors), dtype=np.int32)
+    explained = solver.spread(solver.solve(solver.gather(every, vectors)))
+    return _less_known(found, explained, trend, vectors)
 
 
 @eager.eager(most=math.inf)
@@ -118,10 +120,10 @@ def _by_root(model: Model) -> Times:
         with contextlib.suppress(TooLargeError):
             found = Assembler(model, _REFERENCE_TOL, False).finished()
             if found.size <= _REFERENCE_TOL:
-                return law_of_root(model, found.parts.root, False).times
+                return Partial(RootLaw.times, law_of_root(model, found.parts.root, False))
     refiner = Refiner(model, _REFERENCE_TOL)
     root = refiner.finish(refiner.start()).finished.root
-    return law_of_root(model, root, not model.conditioned).times
+    return Partial(RootLaw.times, law_of_root(model, root, not model.conditioned))
 
 
 @memoized
@@ -133,7 +135,7 @@ def _times_of(model: Model) -> Times:
     is_small, data = model.dim <= costs.CHEAP_SITES // 2, _data_of(model)
     if model.is_factorised:
         if not is_small and (found := _convolution(model.conditioner.prior, model.dtype)):
-            return _exact_times(model, found.times)
+            return _exact_times(model, Partial(Convolution.times, found))
         trial = precision.cast(np.random.default_rng(0).normal(size=(data.count, 1)), model.dtype)
         if model.dim * np.count_nonzero(data.transposed(trial)) <= _EXACT_ENTRIES:
             return _exact_times(model, by_tiles)
@@ -202,8 +204,7 @@ def updated_mean(model: Model) -> Vector:
     """In the best precision."""
     if model is not (wide := model.law.precise()) and not model.is_traced:
         return updated_mean(wide)
-    update = update_of(model)
-    return mean_of(wide) + update.spread(update.solver.solve(residuals_of(wide), True))[:, 0]
+    return update_of(model).moved(mean_of(wide), residuals_of(wide))
 
 
 def _above_rounding(model: Model, variance: Vector) -> Bool[Array, " d"]:

@@ -47,6 +47,7 @@ _REACH_FROM_MIDDLE, _SURE_SHARE = (2.2, 0.95, 0.4, 0.16), 0.6
 # Of that search's radius. Uniform sites give 0.2 or more, and a cluster's edge 0.15 or less.
 _LEAST_SURE = 0.19
 _LEAST_JOBS_FOR_DEVICE = 32  # of one shape: about a second of the host's, which compiling costs
+_SPARSER = 6  # a full block then has twice as many others among its sites as it has neighbours
 _UNEVEN = 3  # the widest block over the narrowest; uniform sites give about 2
 
 
@@ -131,7 +132,9 @@ class Layout:
         others, dim = space.part(slice(wanted, None)), len(space.labels)
         order = coarse_to_fine(others.views[0], others.labels, (dim - wanted) // 4)
         order = np.append(wanted + order, np.arange(wanted))
-        return cls(space, Levels(order, [dim - wanted, dim]), block_size(NEIGHBOURS), True)
+        # Sites far sparser than the others share few neighbours, so their blocks are small.
+        size = block_size(NEIGHBOURS) // (8 if dim - wanted >= _SPARSER * wanted else 1)
+        return cls(space, Levels(order, [dim - wanted, dim]), size, True)
 
     def is_even(self, blocks: Int[np.ndarray, " n"]) -> bool:
         """Whether some blocks of one level are of about one width."""
