@@ -23,6 +23,7 @@ BY_VERSION := tests/backend tests/card tests/inputs tests/test_pickles.py tests/
 	tests/methods/test_coordinate.py tests/methods/test_structured_runs.py \
 	tests/methods/test_snapped_sites.py tests/kernels/test_kernels.py tests/fitting/test_fit.py \
 	tests/fitting/test_warps.py tests/targets/test_many_observations.py tests/probability/test_edges.py \
+	tests/runs/test_functions.py \
 	$(NO_LONG_CHAINS)
 # One at a time, so that their own threads have the cores.
 scale = AS_USERS_RUN_IT=1 $(1)/bin/python -m pytest -q -m scale tests/scale
@@ -76,7 +77,9 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.probability
-
+	$(BIN)/python -m benchmarks.programs
+	$(BIN)/python -m benchmarks.linear_data
+	$(BIN)/python -m benchmarks.counts
 # MODIS names the case study's file. Without it, a like field is simulated.
 bench-data: .venv/has-bench
 	$(BIN)/python -m benchmarks.modis $(MODIS)

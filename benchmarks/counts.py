@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 
 import gaussjax as gj
 from benchmarks import programs, report
@@ -60,6 +61,39 @@ def peer(rows):
     return {"fit s": seconds, "log score": score, "found": np.ravel(model.get_cov_pars()).tolist()}
 
 
+def chain(rows=300, chains=256, steps=2000):
+    """The rms gap between the posterior's means and a long exact chain's, in its deviations."""
+    rng, row = np.random.default_rng(0), {}
+    points = rng.random((rows, 2))
+    for family, variance in [("binomial", 1), ("binomial", 9), ("poisson", 1), ("poisson", 3)]:
+        prior = variance * np.exp(-cdist(points, points) / 0.2)
+        truth, is_flag = rng.multivariate_normal(np.zeros(rows), prior), family == "binomial"
+        seen = rng.binomial(1, special.expit(truth)) if is_flag else rng.poisson(np.exp(truth))
+        kernel = gj.kernels.Exponential(0.2, variance).fixed("length_scale", "variance")
+        field = gj.fit(points, seen, kernel, nugget=0, family=family, restricted=True).posterior(
+            points
+        )
+        mean, root = (
+            np.asarray(field.mean, float),
+            np.linalg.cholesky(np.asarray(field.dense(), float)),
+        )
+        precision = np.linalg.inv(prior + 1e6)  # with a flat prior on the constant
+
+        # Metropolis steps that would keep the posterior's Gaussian, corrected to the true law.
+        z, level, states = rng.normal(size=(chains, rows)), np.full(chains, -np.inf), []
+        for step in range(steps):
+            tried = 0.9 * z + 0.19**0.5 * rng.normal(size=z.shape)
+            x = mean + tried @ root.T
+            logs = seen * x - (np.logaddexp(0, x) if is_flag else np.exp(x))
+            found = np.sum(logs + (tried**2 - x @ precision * x) / 2, axis=1)
+            is_taken = found - level > np.log(rng.random(chains))
+            z[is_taken], level[is_taken] = tried[is_taken], found[is_taken]
+            states += [z @ root.T] if step > steps / 5 and step % 10 == 0 else []
+        gaps = np.mean(states, axis=(0, 1)) / np.std(states, axis=(0, 1))
+        row[f"{family}, variance {variance}"] = float(np.mean(gaps**2) ** 0.5)
+    return row
+
+
 def rocks(count):
     """100 draws on 500 × 400, given the sign of a field at so many cells, or given its values."""
     grid, kernel = gj.Grid(x=np.arange(500), y=np.arange(400)), gj.kernels.Exponential(30.0)
@@ -85,6 +119,7 @@ PARTS = {
     for rows in (20_000, 100_000)
     for x in (ours, peer)
 }
+PARTS["chain"] = chain
 PARTS |= {f"rocks-{count}": functools.partial(rocks, count) for count in (2000, 20_000)}
 
 if __name__ == "__main__":

@@ -93,7 +93,10 @@ def test_normal_scores_keep_each_share_of_ties():
 
 @pytest.mark.parametrize("name", ["log", "box-cox", "normal-score"])
 def test_gaps_stay_gaps(name):
-    warp, given = warps.warp_for(name, np.arange(1.0, 9)), np.array([1.0, -99, 2, 3])
+    warp, given = (
+        warps.warp_for(name, np.arange(1.0, 9), np.zeros(8, bool)),
+        np.array([1.0, -99, 2, 3]),
+    )
     for way in (warp.forward, warp.inverse):
         masked = way(np.ma.masked_equal(given, -99))
         assert masked.mask.tolist() == [False, True, False, False]

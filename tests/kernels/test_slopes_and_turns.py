@@ -39,7 +39,7 @@ def test_slopes_have_the_kernels_derivatives(kernel, reference):
     np.testing.assert_array_equal(target.mean, 5.0 * IS_VALUE)
 
 
-@pytest.mark.parametrize("is_unknown", [False, True])
+@pytest.mark.parametrize("is_unknown", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_slopes_beside_a_grid_keep_the_fft_and_take_no_part_of_the_mean(is_unknown):
     grid, values = gj.Grid(x=np.arange(8) / 8, y=np.arange(5) / 5, order=0), np.arange(6.0)
     prior = gj.Gaussian.from_points(grid, kernels.Derivatives(kernels.Matern(2.5, 0.3)), mean=5.0)

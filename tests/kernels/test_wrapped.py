@@ -69,7 +69,11 @@ def test_ranges_can_be_mapped_and_differentiated():
     np.testing.assert_allclose(slopes, expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("periods", [PERIODS, [1.0, np.inf]], ids=["box", "channel"])
+@pytest.mark.parametrize(
+    "periods",
+    [pytest.param(PERIODS, marks=pytest.mark.slow), [1.0, np.inf]],
+    ids=["box", "channel"],
+)
 def test_a_lattice_may_overrun_its_period_and_be_observed_anywhere(periods):
     grid = gj.Grid(x=np.arange(15) / 12, y=np.arange(8) / 4)
     prior = gj.Gaussian.from_points(grid, kernels.Exponential(0.3).wrapped(periods))
@@ -78,6 +82,7 @@ def test_a_lattice_may_overrun_its_period_and_be_observed_anywhere(periods):
     assert worst_entry(covariance_of(factor), np.asarray(target.dense())) < 0.01
 
 
+@pytest.mark.slow
 def test_scattered_sites_are_drawn_across_the_seam():
     target = gj.Gaussian.from_points(WIDE_PLANE, kernels.Exponential(0.06).wrapped(1.0))
     expected = images(WIDE_PLANE, [1, 1], exponential(0.06), 1)

@@ -79,7 +79,8 @@ def audited(value: Value, likelihood: PropagatedLikelihood, closer: Likelihood |
     if found.change > max(likelihood.tolerance, _IN_BLOCKS):
         warn(
             f"fit: expectation propagation did not settle, and its means still move by "
-            f"{found.change:.2g} deviations a turn. Hold a nugget, or use a rougher kernel.",
+            f"{found.change:.2g} deviations a turn. If the variance has run away, as when a "
+            "field decides yes or no with no chance in it, hold it; or else hold a nugget.",
             ConvergenceWarning,
         )
     if closer is None:
