@@ -13,6 +13,7 @@ from gaussjax import Circulant, Gaussian, Grid, Kronecker, kernels
 from gaussjax._src.backend import engine
 from gaussjax._src.runs.estimate import EstimateJob
 from gaussjax._src.runs.sample import _SampleJob
+from gaussjax._src.targets import assembly, factor_roots
 from tests.helpers import KEY, assert_close_to, has_law
 from tests.runs.test_long_runs import saving_always, stop_after, through_crashes  # noqa: F401
 from tests.structured import distances, grid
@@ -78,6 +79,39 @@ def test_a_large_grid_is_never_spelled_out(monkeypatch):
     draws = gj.sample(KEY, prior.condition(seen, np.full(200, 7.0), unknown_mean=True), 8)
     assert draws.method == Circulant()
     assert abs(np.mean(draws.values) - 7) < 0.1
+
+
+def among_wells():
+    """The first windows leave it an error of 0.013."""
+    seen = np.random.default_rng(1).random((20, 2)) * [39, 29]
+    prior = Gaussian.from_points(grid(40, 30), kernels.Spherical(12.0))
+    return prior.condition(seen, np.sin(seen[:, 0]))
+
+
+def test_wider_windows_are_kept_if_they_meet_tol_by_however_little(monkeypatch):
+    monkeypatch.setattr(assembly, "_STALLED", 0.0)
+    error = gj.sample(KEY, among_wells(), 2, method=Circulant()).error
+    assert error.max <= 0.01 < error._history[0, 1]
+
+
+@pytest.mark.parametrize(("wait", "is_kept"), [(100.0, False), (1000.0, True)])
+def test_the_default_keeps_a_near_miss_only_to_spare_a_long_wait(wait, is_kept, monkeypatch):
+    monkeypatch.setattr(factor_roots, "_LARGEST_WINDOW", 32)
+    monkeypatch.setattr(gj.Cholesky, "_offer", lambda *_: None)
+    monkeypatch.setattr(gj.Vecchia, "_seconds", lambda *_: wait)
+    monkeypatch.setattr(gj.Sweep, "_seconds", lambda *_: 10 * wait)
+    levels, build = set(), assembly.Assembler._at_level
+    monkeypatch.setattr(
+        assembly.Assembler, "_at_level", lambda *given: levels.add(given[1]) or build(*given)
+    )
+    if is_kept:
+        with pytest.warns(gj.ConvergenceWarning, match="Circulant stopped.*onto its nodes"):
+            draws = gj.sample(KEY, among_wells(), 2)
+        assert draws.method == Circulant() and 0.01 < draws.error.max < 0.02
+    else:
+        draws = gj.sample(KEY, among_wells(), 2)
+        assert isinstance(draws.method, gj.Vecchia) and draws.error.max <= 0.01
+    assert levels == {0}  # any other would have built the same root
 
 
 def test_a_job_too_large_is_refused_before_the_work(monkeypatch):

@@ -11,6 +11,7 @@ import gaussjax as gj
 from gaussjax import kernels
 from gaussjax._src.backend import engine
 from gaussjax._src.roots.sparse.build import RootBuilder
+from gaussjax._src.targets import refinement
 from tests.helpers import DRAWS, KEY, has_law
 from tests.sparse import (
     CUBE,
@@ -140,6 +141,29 @@ def test_an_invalid_covariance_raises(method):
     assert np.linalg.eigvalsh(1.0 * (cdist(PLANE, PLANE) < 0.3))[0] < -1
     with pytest.raises(ValueError, match="not positive semi-definite"):
         gj.sample(KEY, gj.Gaussian.from_points(PLANE, box), method=method)
+
+
+def test_room_is_left_for_measuring_the_error(monkeypatch):
+    monkeypatch.setattr(refinement, "_PRIOR_AUDIT_BYTES", 10**12)
+    with pytest.raises(MemoryError, match="factor needs"):
+        gj.sample(KEY, plane(), method=gj.Vecchia())
+    assert gj.sample(KEY, plane(), method=FEW).method == FEW
+
+
+def test_neighbours_stop_growing_while_the_error_can_still_be_measured(monkeypatch):
+    monkeypatch.setattr(refinement, "first_neighbours", lambda _: 4)
+    monkeypatch.setattr(refinement, "_PRIOR_AUDIT_BYTES", 10**5)
+    # The first attempt is let through. Later ones have room for a factor, but for nothing more.
+    judge = refinement.Refiner._judge
+
+    def with_little_room(*given):
+        monkeypatch.setattr(engine, "free_memory", lambda *_: 10**5 * len(PLANE))
+        return judge(*given)
+
+    monkeypatch.setattr(refinement.Refiner, "_judge", with_little_room)
+    with pytest.warns(gj.ConvergenceWarning, match="as memory allows"):
+        draws = gj.sample(KEY, plane(), method=gj.Vecchia())
+    assert len(draws.error._history) == 1
 
 
 def test_a_factor_that_cannot_fit_is_refused_before_the_work(monkeypatch):

@@ -40,12 +40,17 @@ from gaussjax._src.targets.gaussian import Gaussian, as_prior
 from gaussjax._src.targets.hamiltonian import Mixing
 from gaussjax._src.targets.model import Law, Model
 from gaussjax._src.targets.noise_map import Blueprint
+from gaussjax._src.targets.refinement import DEFAULT_TOL
 from gaussjax._src.targets.working_precision import model_for, with_model
 
 _NO_STEPS = (
     "which init and step do not support. Use sample with a fixed amount of work, which also runs "
     "under jit."
 )
+
+# The default warns of an error within so many times tol, rather than start on a method that would
+# take over so many seconds and so many times as long, and may do no better.
+_NEAR_MISS, _LONG_WAIT, _MUCH_LONGER = 2, 300.0, 10
 
 Position = TypeVar("Position")  # a sampler's record of where its chains have got to
 
@@ -65,6 +70,12 @@ class Offer(NamedTuple):
     is_exact: bool = False
     is_firm: bool = False  # whether it holds however hard the target proves to be
     gives_way: bool = False  # whether it could save too little to be taken over an exact method
+
+
+def is_near_enough(error: float, seconds: float, other_seconds: float) -> bool:
+    """Whether the default keeps a method that has missed its `tol`, though there is another."""
+    is_near = DEFAULT_TOL < error <= _NEAR_MISS * DEFAULT_TOL
+    return is_near and other_seconds > max(_LONG_WAIT, _MUCH_LONGER * seconds)
 
 
 class State(NamedTuple):

@@ -16,7 +16,16 @@ from gaussjax._src.backend.exceptions import SingularError, TooLargeError
 from gaussjax._src.backend.pytree import cached_property
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.base import BurnsIn, Method, Offer, Report, Sampler, Turn, burning
+from gaussjax._src.methods.base import (
+    BurnsIn,
+    Method,
+    Offer,
+    Report,
+    Sampler,
+    Turn,
+    burning,
+    is_near_enough,
+)
 from gaussjax._src.methods.integrand import Tally
 from gaussjax._src.methods.request import Request, Status
 from gaussjax._src.methods.sweep import Sweep
@@ -151,11 +160,16 @@ class Relay(BurnsIn[Leg]):
             self._samplers[key] = method._at_work(request)
         return self._samplers[key]
 
-    def _next(self, tried: Collection[str]) -> str | None:
+    def _next(self, tried: Collection[str], latest: tuple[str, float] | None = None) -> str | None:
+        """None if no method is left, or none is worth its time after the `latest` and its error."""
         request = self._afresh
         work = workload(request.model, self._draws)
         passed = set(tried)
         while (ranked := _by_offer(request, work, passed)) and ranked[0][1].seconds < math.inf:
+            if latest and is_near_enough(
+                latest[1], Method._kinds[latest[0]]()._seconds(work), ranked[0][1].seconds
+            ):
+                break
             passed.add(name := type(ranked[0][0]).__name__)
             with contextlib.suppress(SingularError):
                 self._sampler(name, tried)
@@ -184,7 +198,7 @@ class Relay(BurnsIn[Leg]):
 
     def _hand_over(self, leg: Leg, error: float, reason: str) -> Leg | None:
         tried = dict((*leg.tried, (leg.name, error)))
-        following, closest = self._next(tried), min(tried, key=tried.__getitem__)
+        following, closest = self._next(tried, (leg.name, error)), min(tried, key=tried.__getitem__)
         if following is None and not _MUCH_CLOSER * tried[closest] < error:
             return None
         name = following or closest

@@ -22,7 +22,17 @@ from gaussjax._src.inputs import parse
 from gaussjax._src.linalg.accuracy import Error, rounding_floor
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
-from gaussjax._src.methods.base import Built, Method, Offer, Report, State, Turn, warn_of, with_mean
+from gaussjax._src.methods.base import (
+    Built,
+    Method,
+    Offer,
+    Report,
+    State,
+    Turn,
+    is_near_enough,
+    warn_of,
+    with_mean,
+)
 from gaussjax._src.methods.direct import DirectPosition, DirectSampler, coupled_bias
 from gaussjax._src.methods.integrand import Tally, tally_draws
 from gaussjax._src.methods.request import Request, Status
@@ -117,7 +127,9 @@ class Structured(Method):
         except (OverBudgetError, TooLargeError):
             memo[refusal] = request.patience
             return None
-        return Offer(found.cost.of(work.draws), is_firm=True) if found.size <= self.tol else None
+        seconds = found.cost.of(work.draws)
+        will_do = found.size <= self.tol or is_near_enough(found.size, seconds, request.patience)
+        return Offer(seconds, is_firm=True) if will_do else None
 
     def _assembler(self, request: Request) -> Assembler:
         return Assembler(request.model, self.tol, self._prefers_fft)
@@ -365,18 +377,20 @@ class StructuredSampler(DirectSampler[Any]):
         cause = (
             "the sites are too far from their lattice, or the observations too hard to join to it"
         )
+        cure = "Move them onto its nodes, raise tol, or use Vecchia()."
         structure = structure_of(self.model.conditioner)
         pairs = zip(
             *(itertools.chain(*x.terms) for x in (structure, position.work.parts)), strict=True
         )
         for factor, root in (pair for pair in pairs if pair[1].is_short):
             cause = "the kernel's range is too long for a torus of bounded size"
+            cure = "Use Vecchia(), or leave method out."
             if root.recipe["kind"] == "sparse":
                 cause = (
                     f"the kernel is not separable along the axes {factor.projection.axes}, so it "
                     "has a sparse root there, which more neighbours would not bring within it"
                 )
-        return f"above tol = {tol:.1e}: {cause}. Use Vecchia(), or leave method out."
+        return f"above tol = {tol:.1e}: {cause}. {cure}"
 
     def _recipe(self, work: Assembly) -> Fields:
         return work.export()

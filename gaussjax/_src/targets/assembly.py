@@ -24,7 +24,7 @@ from gaussjax._src.targets.refinement import MEAN_ERROR
 from gaussjax._src.targets.structure import structure_of
 
 _LEVELS, _TIGHTENING = 4, 16  # each aims this many times lower, with larger windows round wells
-_STALLED = 0.7  # a level that leaves this share of the error is not worth having
+_STALLED = 0.7  # a level that leaves this share of the error is not worth having, short of tol
 # Under so many sites × observations, or so many for each normal, exact covariances spread sooner.
 _FEW_ENTRIES, _FEW_ENTRIES_A_NORMAL = 2**24, 32
 _AUDIT_SECONDS = 0.2  # of a posterior's search, however small
@@ -117,9 +117,10 @@ class Assembler:
     def improved(self, old: Assembly) -> Assembly | None:
         if any(x.is_short for term in old.parts.terms for x in term):
             return None
-        for level in range(old.level + 1, _LEVELS):
-            new = self._at_level(level, old.cost).measured(old.history)
-            if new.size < _STALLED * old.size:
+        new = old
+        while new.level + 1 < _LEVELS and not all(x.is_final for t in new.parts.terms for x in t):
+            new = self._at_level(new.level + 1, old.cost).measured(old.history)
+            if new.size < _STALLED * old.size or new.size <= self.tol < old.size:
                 return new
             if not self.model.conditioned:
                 break

@@ -57,6 +57,7 @@ _SMALL_NODES = 4096
 _TAIL_SHARE = 1 / 8  # of the goal: a corner's error is several tails
 _NARROW_NODES = 2**24  # above, a float64 spectrum would set the job's memory
 _NARROW_ROUNDING = 1e-4  # a larger error is the torus's own, and float64 would not mend it
+_EXACT = 1e-10  # all that rounding leaves of a float64 spectrum
 # A rough kernel's first cut-off is within 0.1. A Matérn 3/2's goes from 2.3 only to 0.8.
 _HOPELESS = 1.0
 _TORUS_COPIES = 5  # the amplitude, the noise, its transform, and a draw as it is cut out
@@ -106,6 +107,7 @@ class FactorRoot(NamedTuple):
     cost: Cost = Cost()  # `draw` is for each number that passes through it
     is_short: bool = False  # of its goal
     metric: off_lattice.Metric | None = None  # by which any sites off the lattice were ordered
+    is_final: bool = False  # whether any higher level would give the same
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +158,7 @@ class FactorChooser:
         steps = precision.cast(np.ones(len(projection.axes)), self._wide)
         found = _white(LagKernel(kernel, steps), self.audited(numbering), self.model.dtype)
         root, reading = WhiteRoot(found[0], numbering.size), Reading(0.0, 0.0, found[1])
-        return FactorRoot(root, numbering, lambda: reading, {"kind": "white"})
+        return FactorRoot(root, numbering, lambda: reading, {"kind": "white"}, is_final=True)
 
     def _alone(self) -> Model:
         """The factor as a target of its own, at its distinct places."""
@@ -180,7 +182,7 @@ class FactorChooser:
         if surely(has_failed):
             raise not_positive_semidefinite(f"its factor on axes {self.factor.projection.axes}")
         reading = Reading(0.0, 0.0, found)
-        return FactorRoot(root, numbering, lambda: reading, {"kind": "dense"}, cost)
+        return FactorRoot(root, numbering, lambda: reading, {"kind": "dense"}, cost, is_final=True)
 
     def _sparse(self, recipe: Fields | None = None) -> FactorRoot:
         numbering = self.factor.projection.distinct.numbering
@@ -281,7 +283,9 @@ class FactorChooser:
                 "window": np.array(window),
             }
             recipe = {"kind": "circulant", "precision": str(found.worst.dtype), **recipe}
-            return self._on_torus(lattice, window, found, recipe, is_short)
+            root = self._on_torus(lattice, window, found, recipe, is_short)
+            can_widen = len(lattice.others) > 0 and math.prod(window) < _LARGEST_WINDOW
+            return root._replace(is_final=not can_widen and _size(found) <= _EXACT)
 
         if torus := own_torus(kernel, lattice.shape):
             self._propose_torus(torus.shape, 0.0, self._wide)

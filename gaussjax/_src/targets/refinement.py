@@ -33,6 +33,8 @@ _NEAR_MISS = 2.5
 # Under this many seconds, finding out how hard a target is would cost more than it could save.
 _NOT_WORTH_A_LOOK = 0.3
 _KEPT_SHARE = 1 / 8  # of the free memory, that a first attempt may hold once it has been refined
+# What an audit holds for each site at its peak, measured at 5e5 to 2e6 sites.
+_PRIOR_AUDIT_BYTES, _POSTERIOR_AUDIT_BYTES = 200, 1400
 
 
 @noise_free
@@ -102,6 +104,10 @@ class Refiner:
         self._is_prior = not (model.conditioned or neighbours)  # and so its misfits are its errors
         self._options = tol, neighbours, mesh and mesh.device_ids
 
+    def _audit_bytes(self) -> int:
+        a_site = _POSTERIOR_AUDIT_BYTES if self.model.conditioned else _PRIOR_AUDIT_BYTES
+        return 0 if self.neighbours else a_site * (self.model.dim + self.model.observations)
+
     def _kept(self) -> dict[str, Refinement]:
         return self._owner.latest(Refiner, self._options, dict)
 
@@ -169,14 +175,14 @@ class Refiner:
         model.require_valid(0)
         if (attempt := self._attempts().get(())) is None:
             count = first_neighbours(self.tol) if fixed is None else at_most(model, fixed)
-            size = block_size(count)
+            size, spare = block_size(count), self._audit_bytes()
             blocks = (model.dim + model.observations) // size
-            require_factor_room(blocks, blocks, size, count, dtype, self.mesh)
+            require_factor_room(blocks, blocks, size, count, dtype, self.mesh, spare)
             space = model.conditioner.placed()
             start = Start.even(space, count) if fixed else _start(model, self.tol)
             if self._is_prior and start.slot_size == NEIGHBOURS and self.tol <= DEFAULT_TOL:
                 start = start.as_hard_as(_hardness(model, self.tol))
-            attempt = Attempt.first(factored_field(model), start, dtype, self.mesh)
+            attempt = Attempt.first(factored_field(model), start, dtype, self.mesh, spare)
         return Refinement(attempt, work=attempt.work(attempt.tiers()))
 
     def improve(self, state: Refinement, goal: float) -> Refinement:
@@ -212,8 +218,9 @@ class Refiner:
     def _afresh(self, state: Refinement, old: Attempt) -> Refinement:
         """A target that is less easy than it looked gets the usual start, which refines better."""
         start = Start.even(self.model.conditioner.placed(), first_neighbours(self.tol))
+        field, dtype = old.builder.field, old.builder.dtype
         try:
-            attempt = Attempt.first(old.builder.field, start, old.builder.dtype, self.mesh)
+            attempt = Attempt.first(field, start, dtype, self.mesh, self._audit_bytes())
         except TooLargeError:
             return state
         return replace(state, attempt=attempt, work=attempt.work(start.tiers), is_done=False)
@@ -224,6 +231,9 @@ class MomentRefiner(Refiner):
 
     def start(self) -> Refinement:
         return Refinement()
+
+    def _audit_bytes(self) -> int:
+        return 0
 
     def _judge(self, state: Refinement, latest: Approximation) -> Refinement:
         assert latest.kriging is not None

@@ -196,9 +196,10 @@ def factorise_whole(
 
 
 def require_factor_room(
-    blocks: int, slots: int, size: int, m: int, dtype: DType, mesh: Mesh | None
+    blocks: int, slots: int, size: int, m: int, dtype: DType, mesh: Mesh | None, spare: int = 0
 ) -> None:
-    needed = size * (blocks * size + slots * m) * np.dtype(dtype).itemsize
+    """With `spare` bytes beside it, for the work that follows."""
+    needed = size * (blocks * size + slots * m) * np.dtype(dtype).itemsize + spare
     make_room(needed)
     free = min(host.host_memory(), engine.free_memory(meshes.device_count(mesh)))
     if needed > free:
@@ -218,16 +219,18 @@ class RootBuilder:
     A job writes the same rows however often it is run, so an interruption spoils nothing.
     """
 
-    def __init__(self, field: Correlations, plan: Plan, dtype: DType, mesh: Mesh | None) -> None:
+    def __init__(
+        self, field: Correlations, plan: Plan, dtype: DType, mesh: Mesh | None, spare: int = 0
+    ) -> None:
         self.field, self.plan, self.dtype, self.mesh = field, for_devices(plan, mesh), dtype, mesh
-        self._field = field.rounded_up()
+        self.spare, self._field = spare, field.rounded_up()
         groups, size = self.plan.groups, self.plan.groups[0].members.shape[1]
         self._shares = [group.neighbours.shape[1] // plan.slot_size for group in groups]
         counts = [len(group.members) for group in groups]
         self._blocks = np.cumsum([0, *counts])
         self._slots = np.cumsum([0, *np.multiply(counts, self._shares)])
         blocks, slots = int(self._blocks[-1]), int(self._slots[-1])
-        require_factor_room(blocks, slots, size, plan.slot_size, dtype, mesh)
+        require_factor_room(blocks, slots, size, plan.slot_size, dtype, mesh, spare)
         self._dim = engine.rounded_up(plan.dim)
         self._first = padded(plan.base, engine.rounded_up(len(plan.base)), fill=plan.dim)
         self._base: list[Any] = []  # the factor of those sites and its last pivot, once made

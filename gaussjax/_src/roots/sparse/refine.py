@@ -139,7 +139,9 @@ class Attempt:
     path: tuple[bytes, ...] = ()  # the groups of each attempt since the first, which decide it
 
     @classmethod
-    def first(cls, field: Correlations, start: Start, dtype: DType, mesh: Mesh | None) -> "Attempt":
+    def first(
+        cls, field: Correlations, start: Start, dtype: DType, mesh: Mesh | None, spare: int = 0
+    ) -> "Attempt":
         layout, m, tiers, fall = start
         numbers = [np.flatnonzero(tiers == tier) for tier in range(tiers.max(initial=0) + 1)]
         groups = [
@@ -147,7 +149,7 @@ class Attempt:
             for tier, blocks in enumerate(numbers)
         ]
         plan = assemble(layout, groups, numbers, m)
-        builder = RootBuilder(field, plan, dtype, mesh)
+        builder = RootBuilder(field, plan, dtype, mesh, spare)
         return cls(layout, numbers, plan, builder, builder.jobs(), fall)
 
     def advance(self) -> "Attempt":
@@ -204,7 +206,7 @@ class Attempt:
             groups.append(group)
             numbers.append(own)
         plan = assemble(layout, groups, numbers, m)
-        builder = RootBuilder(old.field, plan, old.dtype, old.mesh)
+        builder = RootBuilder(old.field, plan, old.dtype, old.mesh, old.spare)
         for tier, blocks in enumerate(kept):
             builder.reuse(tier, np.arange(len(blocks)), old, (tier, blocks))
         path = self.path_to(raised)
