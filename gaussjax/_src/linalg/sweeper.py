@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Int
 
-from gaussjax._src.backend import compiled, eager, engine, meshes, noise
-from gaussjax._src.backend.aliases import Columns, Count, Rows, Seed
+from gaussjax._src.backend import compiled, eager, engine, meshes, noise, precision
+from gaussjax._src.backend.aliases import Columns, Count, Numbers, Rows, Scalar, Seed
 from gaussjax._src.backend.pytree import is_traced
 from gaussjax._src.backend.rates import rates_in
 from gaussjax._src.linalg import block_step, costs
@@ -18,15 +19,32 @@ from gaussjax._src.linalg.block_step import Carry, Noise, System
 from gaussjax._src.linalg.blocks import Blocks, count_blocks, node_sizes, tree_ends
 from gaussjax._src.linalg.costs import Workload
 from gaussjax._src.linalg.covariance import Covariance
+from gaussjax._src.linalg.regression import Correlations
 
 BLOCK_SIZE = 256  # enough for a product's full rate, while its factor costs little
 _SECONDS_PER_PIECE = 1.0  # the wait for Ctrl-C
 _LEAST_BLOCK_TIMES = 2
+# A block meets about so many sites however short the range, since whole tiles are skipped or not.
+_LEAST_SITES_MET = 8000
+_REACH_SAMPLE = 256  # sites whose pairs give the share in reach to about a hundredth
 
 
 def probe_count(sites: int) -> int:
     """Columns that measure a chain's error. Few sites can afford more, and need a surer maximum."""
     return 64 if sites <= 8192 else 32
+
+
+def share_in_reach(field: Correlations) -> float:
+    """A `Workload`'s `reach`."""
+    if not field.covariance.radial or (dim := field.covariance.dim) <= _LEAST_SITES_MET:
+        return 1.0
+    sites = np.random.default_rng(0).integers(0, dim, (2, _REACH_SAMPLE), np.int32)
+    return float(_share_correlated(field, sites))
+
+
+@eager.bookkeeping()
+def _share_correlated(field: Correlations, sites: Int[Numbers, "2 n"]) -> Scalar:
+    return (field.table(*sites) > precision.eps(field.scale.dtype) / 16).mean()
 
 
 def sweep_seconds(work: Workload) -> float:
@@ -35,7 +53,7 @@ def sweep_seconds(work: Workload) -> float:
 
     def sweep(count: int, columns: int) -> float:
         # Blocks overlap, so a site is in 1.6 of them, and a block has about 200 sites of its own.
-        entries = 1.6 * count * min(count, 4 * work.reach * count + 8000)
+        entries = 1.6 * count * min(count, 4 * work.reach * count + _LEAST_SITES_MET)
         each = rates.entry + 2 * columns * rates.product
         return entries * each + rates.step * count / 200
 

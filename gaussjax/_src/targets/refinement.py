@@ -13,7 +13,7 @@ from gaussjax._src.backend.rates import rates_in
 from gaussjax._src.kriging.cells import Cells
 from gaussjax._src.kriging.mean_error import MeanError, mean_error
 from gaussjax._src.linalg.costs import Workload
-from gaussjax._src.linalg.sweeper import sweep_seconds
+from gaussjax._src.linalg.sweeper import share_in_reach, sweep_seconds
 from gaussjax._src.roots.dense import dense_seconds
 from gaussjax._src.roots.sparse.build import require_factor_room
 from gaussjax._src.roots.sparse.layout import NEIGHBOURS, block_size
@@ -259,8 +259,13 @@ def workload(model: Model, draws: int, may_look: bool = True) -> Workload:
         return work
     if min(dense_seconds(work), sweep_seconds(work)) < min(sparse_seconds(work), _NOT_WORTH_A_LOOK):
         return work
-    sparse_work, sweeps, reach, *_ = _hardness(model, DEFAULT_TOL)
-    return work._replace(sparse_work=sparse_work, sweeps=sweeps, reach=reach)
+    sparse_work, sweeps, *_ = _hardness(model, DEFAULT_TOL)
+    return work._replace(sparse_work=sparse_work, sweeps=sweeps, reach=_reach(model))
+
+
+@noise_free
+def _reach(model: Model) -> float:
+    return share_in_reach(factored_field(model))
 
 
 @noise_free

@@ -9,8 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from gaussjax._src.backend import eager, precision
-from gaussjax._src.backend.aliases import DType, Numbers, Scalar
+from gaussjax._src.backend.aliases import DType, Numbers
 from gaussjax._src.backend.pytree import cached_property, take
 from gaussjax._src.backend.rates import rates_in
 from gaussjax._src.linalg import costs
@@ -41,8 +40,6 @@ _LEAST_SITES_FOR_FALL = 20_000  # with fewer, a second sample would cost a tenth
 _SCREENED_BLOCKS = 8
 # A block's error is about so many times its misfit, with what it takes over from earlier ones.
 _WORST_OVER_TYPICAL = 1.5
-# Sites whose pairs give the share in reach to about a hundredth.
-_REACH_SAMPLE = 256
 # What a first root costs for each site, in the units of `work_of`; and the host's seconds for any.
 _WORK_A_SITE, _OVERHEAD = 3.4e5, 0.1
 # By the number of axes: the layout, block size and neighbours of an easy target's fine levels.
@@ -73,11 +70,10 @@ def _tier_with(slots: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"
 
 
 class Hardness(NamedTuple):
-    """What a few blocks show of a target. The first three are as a `Workload` has them."""
+    """What a few blocks show of a target. The first two are as a `Workload` has them."""
 
     sparse_work: float = 1.0
     sweeps: int = 1
-    reach: float = 1.0
     tier: int = 0  # that most blocks need at least
     fall: float = _FALL_A_DOUBLING
 
@@ -234,14 +230,8 @@ def sparse_seconds(work: Workload) -> float:
 
 def screen(field: Correlations, start: Start, tol: float, dtype: DType) -> Hardness:
     """From a few blocks, before any real work."""
-    if not len((layout := start.layout).members):
+    if not len((layout := start.layout).members) or start.slot_size < NEIGHBOURS:
         return Hardness()
-    reach = 1.0
-    if field.covariance.radial:
-        sites = np.random.default_rng(0).integers(0, layout.dim, (2, _REACH_SAMPLE), np.int32)
-        reach = float(_share_in_reach(field, sites))
-    if start.slot_size < NEIGHBOURS:
-        return Hardness(reach=reach)
     blocks = np.unique(np.linspace(0, len(layout.members) - 1, _SCREENED_BLOCKS).astype(int))
 
     def misfits(tier: int) -> Float[np.ndarray, " blocks"]:
@@ -261,9 +251,4 @@ def screen(field: Correlations, start: Start, tol: float, dtype: DType) -> Hardn
     work = float((own + np.mean(more * (more > own))) / first)
     is_hopeless = NEIGHBOURS * np.median(slots) > MOST_NEIGHBOURS
     sweeps = 1 + (typical > 0.01) + (typical > 0.04)
-    return Hardness(math.inf if is_hopeless else work, sweeps, reach, tier, fall)
-
-
-@eager.bookkeeping()
-def _share_in_reach(field: Correlations, sites: Int[Numbers, "2 n"]) -> Scalar:
-    return (field.table(*sites) > precision.eps(field.scale.dtype) / 16).mean()
+    return Hardness(math.inf if is_hopeless else work, sweeps, tier, fall)
